@@ -1,0 +1,179 @@
+"""Whole runs."""
+
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnest.engine.checkpoint import load_checkpoint, with_limits
+from jaxnest.engine.program import (
+    NEVER,
+    advance,
+    advance_in_place,
+    as_key,
+    check_pair,
+    conclude,
+    start,
+)
+from jaxnest.engine.progress import progress_bar, show_state
+from jaxnest.engine.settings import configure
+from jaxnest.engine.state import State
+from jaxnest.engine.storage import save
+from jaxnest.geometry.arrays import is_traced
+from jaxnest.model import Model
+from jaxnest.results.archive import PathLike
+from jaxnest.results.report import warn_about
+from jaxnest.results.result import Result
+from jaxnest.samplers.protocol import Sampler
+
+_SLICE_SECONDS = 0.3
+_CHECKPOINT_SECONDS = 1.0
+# Saving takes at most about this share of the time.
+_CHECKPOINT_SHARE = 0.05
+
+
+class _Saver:
+    def __init__(self, path: PathLike | None, model: Model) -> None:
+        self.path, self.model, self.due = path, model, 0.0
+
+    def __call__(self, state: State, force: bool = False) -> None:
+        began = time.monotonic()
+        if self.path is not None and (force or began >= self.due):
+            save(self.path, state, self.model)
+            ended = time.monotonic()
+            self.due = ended + max(_CHECKPOINT_SECONDS, (ended - began) / _CHECKPOINT_SHARE)
+
+
+def next_quota(evaluations: int, seconds: float) -> int:
+    """How many evaluations fit in the next slice, given the speed of the last."""
+    return max(int(evaluations * min(_SLICE_SECONDS / max(seconds, 1e-6), 1000)), 1)
+
+
+def drive(
+    state: State, model: Model, quota: int, checkpoint: PathLike | None, progress: bool
+) -> State:
+    """Run to the end, consuming `state`.
+
+    XLA cannot be interrupted. So outside a trace, the loop comes back to Python a few times a
+    second, where Ctrl-C, the checkpoint and the bar get their turn. Pauses change no number.
+    """
+    if is_traced((state, model)):
+        if checkpoint is not None or progress:
+            raise TypeError(
+                "checkpoint and progress need a call outside jit, vmap and grad. "
+                "Leave them out, or move the call."
+            )
+        return advance(state, model, NEVER, NEVER)
+    saver, num_evals, done = _Saver(checkpoint, model), int(state.num_evals), False
+    saver(state)
+    with progress_bar(progress, unit=" evals", initial=num_evals) as bar:
+        while not done:
+            began, before = time.monotonic(), num_evals
+            pause_at = np.int32(min(num_evals + quota, NEVER))
+            state, is_done = advance_in_place(state, model, pause_at)
+            done, num_evals = bool(is_done), int(state.num_evals)
+            quota = next_quota(num_evals - before, time.monotonic() - began)
+            saver(state, force=done)
+            if bar is not None:
+                show_state(bar, state)
+    return state
+
+
+def start_and_drive(
+    key: Array,
+    model: Model,
+    options: dict[str, Any],
+    checkpoint: PathLike | None = None,
+    progress: bool = False,
+) -> State:
+    (settings, goals), key = configure(model, options), as_key(key)
+    resumes = checkpoint is not None and Path(checkpoint).expanduser().exists()
+    if checkpoint is not None and resumes and not is_traced((key, model)):
+        state = load_checkpoint(checkpoint, key, model, settings, goals)
+        return drive(state, model, 1, checkpoint, progress)
+    began = time.monotonic()
+    state = jax.block_until_ready(start(key, model, goals, settings))
+    quota = next_quota(settings.num_live, time.monotonic() - began)
+    return drive(state, model, quota, checkpoint, progress)
+
+
+def run(
+    key: Array,
+    model: Model,
+    *,
+    sampler: Sampler | None = None,
+    num_live: int = 400,
+    tolerance: float = 0.01,
+    target_error: float | None = None,
+    target_ess: float | None = None,
+    max_evals: int | None = None,
+    max_samples: int | None = None,
+    refine: bool | None = None,
+    round_size: int | None = None,
+    batch_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool = False,
+    **unknown: Any,
+) -> Result:
+    """Compute a model's evidence and posterior. Works inside `jax.jit` and `jax.vmap`.
+
+    Args:
+        key: A JAX random key. The same key gives the same result.
+        model: What to integrate.
+        sampler: How to draw above a threshold. None is `Auto()`.
+        num_live: Live points. More of them find smaller modes, at a proportional cost.
+        tolerance: The share of Z that the live points may still hold at the end. Lower it if a
+            narrow spike may sit on top of a broad peak.
+        target_error: Keep drawing until `log_z_err` is at most this.
+        target_ess: Keep drawing until `ess` is at least this.
+        max_evals: The budget of likelihood evaluations; by default 100 million or more.
+        max_samples: Room for nested samples; by default enough for 10 nats a dimension in up to
+            10 dimensions, 5 for each further one, and 40 more.
+        refine: Whether to end with importance draws from a fit to the posterior. By default,
+            with the `Auto` sampler or a target.
+        round_size: New points per round; by default `num_live`. 1 is the paper's algorithm.
+        batch_size: The most points that the likelihood gets at once, to bound its memory.
+        devices: Spread each batch of an expensive likelihood over these devices.
+        checkpoint: A file to save the run to as it goes, and to resume from if it exists.
+        progress: Whether to show a progress bar.
+
+    Outside a trace, a `RunWarning` reports a run that did not converge, met NaN or failed a check.
+    """
+    options = {
+        "sampler": sampler,
+        "num_live": num_live,
+        "tolerance": tolerance,
+        "target_error": target_error,
+        "target_ess": target_ess,
+        "max_evals": max_evals,
+        "max_samples": max_samples,
+        "refine": refine,
+        "round_size": round_size,
+        "batch_size": batch_size,
+        "devices": devices,
+    }
+    result = conclude(start_and_drive(key, model, options | unknown, checkpoint, progress), model)
+    warn_about(result)
+    return result
+
+
+def resume(
+    state: State,
+    model: Model,
+    *,
+    max_evals: int | None = None,
+    max_samples: int | None = None,
+    progress: bool = False,
+) -> Result:
+    """Take a state to the end of its run, with higher limits if it had reached one."""
+    check_pair(state, model)
+    state = jax.tree.map(jnp.copy, with_limits(state, model, max_evals, max_samples))
+    result = conclude(drive(state, model, 1, None, progress), model)
+    warn_about(result)
+    return result

@@ -1,0 +1,99 @@
+"""Refusing, before any sampling, what cannot fit in memory."""
+
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax.extend import core
+
+from jaxnest.engine.evaluate import map_points
+from jaxnest.engine.settings import Settings
+from jaxnest.geometry.arrays import float_dtype, is_traced
+from jaxnest.model import Model, cube_log_likelihood
+
+_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+
+
+def available_bytes() -> float:
+    """The memory of the default device, or inf if it cannot be told."""
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    if limit:
+        return limit
+    try:
+        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return math.inf
+    try:
+        return min(physical, int(_CONTAINER_LIMIT.read_text()))
+    except (OSError, ValueError):
+        return physical
+
+
+def require_memory(needed: float, what: str, remedy: str) -> None:
+    available = available_bytes()
+    if needed > available:
+        raise MemoryError(
+            f"{what} would need about {needed / 1e9:,.1f} GB, "
+            f"but only {available / 1e9:,.1f} GB exist. {remedy}"
+        )
+
+
+def tree_bytes(tree: Any) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def run_bytes(settings: Settings, ndim: int) -> int:
+    """A few copies of the record, and the matrices of distances."""
+    record = (settings.max_samples + settings.num_slots) * (4 * ndim + 16)
+    distances = 3 * settings.num_live * max(settings.num_live, settings.round_size)
+    return (record + distances) * float_dtype().itemsize
+
+
+def _largest_array(jaxpr: core.Jaxpr) -> int:
+    sizes = [
+        math.prod(getattr(variable.aval, "shape", ()))
+        for equation in jaxpr.eqns
+        for variable in equation.outvars
+    ]
+    return max([*sizes, *map(_largest_array, core.subjaxprs(jaxpr))], default=0)
+
+
+def likelihood_bytes(model: Model, settings: Settings) -> int:
+    """The temporaries of the largest batch of evaluations; 0 if they are plainly small."""
+    size = max(
+        settings.round_size, settings.refine_batch if settings.num_slots else settings.num_live
+    )
+    points = jax.ShapeDtypeStruct(
+        (min(size, settings.batch_size or size), model.ndim), float_dtype()
+    )
+
+    def batch(model: Model, points: jax.Array) -> jax.Array:
+        return map_points(lambda u: cube_log_likelihood(model, u), points, None)
+
+    shapes = jax.eval_shape(lambda: model)
+    traced = jax.jit(batch).trace(shapes, points)
+    largest = _largest_array(traced.jaxpr.jaxpr) * float_dtype().itemsize
+    if largest < available_bytes() / 16 or is_traced(traced.jaxpr.consts):
+        return 0
+    # XLA may fuse a large array away, so only the compiled program can tell.
+    try:
+        analysis = traced.lower().compile().memory_analysis()
+    except (TypeError, jax.errors.UnexpectedTracerError):  # it closes over the caller's tracers
+        return 0
+    return analysis.temp_size_in_bytes if analysis else 0
+
+
+def check_run_fits(model: Model, settings: Settings) -> None:
+    require_memory(
+        run_bytes(settings, model.ndim),
+        f"A run with {settings.num_live:,} live points and room for "
+        f"{settings.max_samples + settings.num_slots:,} samples in {model.ndim} dimensions",
+        "Lower num_live, max_samples or target_ess, and merge several runs.",
+    )
+    require_memory(
+        likelihood_bytes(model, settings),
+        "One batch of likelihood evaluations",
+        "Set batch_size to evaluate fewer points at once.",
+    )

@@ -1,0 +1,265 @@
+"""Nested sampling in rounds: draw a batch of points above the threshold, then drop the lowest."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnest.engine.evaluate import evaluate
+from jaxnest.engine.settings import Goals, Settings
+from jaxnest.engine.state import (
+    FLOOR,
+    Front,
+    Pending,
+    State,
+    Tally,
+    eval_limit,
+    next_keys,
+    updated,
+)
+from jaxnest.geometry.arrays import (
+    append_rows,
+    in_cube,
+    open_uniform,
+    pad_rows,
+    read_rows,
+    rows,
+    select,
+    write_rows,
+)
+from jaxnest.model import Model, periodic_axes, prior_is_valid
+from jaxnest.results.evidence import Record, Rounds, below_best
+from jaxnest.samplers.protocol import Draws, LivePoints, Proposal, as_arrays
+from jaxnest.samplers.rejection import Rejection
+
+# On a plateau that fills this much of the prior, only the prior itself finds all that lies above.
+_LOG_WIDE_PLATEAU = math.log(0.1)
+# If nothing above such a plateau is known, search on until this share of it is left.
+_PLATEAU_TOLERANCE = 1e-3
+
+
+def _log_volume(front: Front, num_live: int) -> Array:
+    # With the half, ln X is unbiased where the density is inferred from it in turn.
+    return math.log(num_live + 0.5) - front.log_density
+
+
+def live_points(state: State, model: Model) -> LivePoints:
+    front, count = state.front, state.settings.num_live
+    live = read_rows(state.record, front.num_dead, count)
+    tie_share = jnp.exp(-front.threshold_label)
+    tied = jnp.mean(live.log_likelihood == front.threshold, dtype=tie_share.dtype)
+    log_volume = _log_volume(front, count) + jnp.log1p(tied * jnp.expm1(front.threshold_label))
+    periodic = periodic_axes(model)
+    return LivePoints(
+        live.points, live.log_likelihood, front.threshold, tie_share, log_volume, periodic
+    )
+
+
+def _on_wide_plateau(live: LivePoints) -> Array:
+    return (live.log_likelihood[0] == live.threshold) & (live.log_volume > _LOG_WIDE_PLATEAU)
+
+
+def _draws_from_prior(state: State, live: LivePoints) -> Array:
+    return (state.front.round == 0) | _on_wide_plateau(live)
+
+
+def first_round(key_data: Array, model: Model, settings: Settings, goals: Goals) -> State:
+    """Draw the first live points from the prior."""
+    count, ndim = settings.num_live, model.ndim
+    zero, none, no = jnp.zeros(()), jnp.int32(0), jnp.array(False)
+    never = jnp.full((), -jnp.inf, float)
+    blank: Any = None
+    state = State(settings, key_data, goals, blank, blank, blank, blank, blank, blank, None)
+    keys = next_keys(state, none, 2)
+    uniform = open_uniform(keys[0], (count, ndim + 1))
+    tally = Tally(none, none, no, prior_is_valid(model))
+    tally, values = evaluate(model, settings, tally, uniform[:, 1:], jnp.array(True))
+    values, labels, order = _sort(values, -jnp.log(uniform[:, 0]))
+    ints = jnp.zeros(count, jnp.int32)
+    record = Record(rows(uniform[:, 1:], order), values, ints, ints)
+    log_density = zero + math.log(count)
+    rounds = Rounds(never, log_density, zero + count, ~no, none)
+    log_z_live = _log_sum(below_best(values, values[-1])) - log_density
+    room = 2 * settings.round_size
+    state = updated(
+        state,
+        tally=tally,
+        front=Front(
+            none,
+            none,
+            never,
+            values[-1],
+            labels,
+            zero,
+            log_density,
+            never,
+            log_z_live,
+            zero,
+            zero,
+            no,
+        ),
+        record=pad_rows(record, settings.max_samples),
+        rounds=pad_rows(jax.tree.map(lambda a: a[None], rounds), settings.max_rounds),
+        pending=Pending(jnp.zeros((room, ndim)), jnp.zeros(room), none, zero, zero, zero),
+    )
+    sampler_state = settings.sampler.init(keys[1], live_points(state, model), settings.round_size)
+    return updated(state, sampler_state=sampler_state)
+
+
+def _log_sum(logs: Array) -> Array:
+    """Of values that are at most 0."""
+    return jnp.log(jnp.sum(jnp.exp(logs)))
+
+
+def _sort(log_likelihood: Array, labels: Array) -> tuple[Array, ...]:
+    index = jnp.arange(len(labels), dtype=jnp.int32)
+    return tuple(lax.sort((log_likelihood, labels, index), num_keys=2))
+
+
+def _draw(state: State, model: Model, pause_at: Array) -> State:
+    """Evaluate batches of candidates until the round has its points, or must pause."""
+    settings, live = state.settings, live_points(state, model)
+    sampler, size = settings.sampler, settings.round_size
+    from_prior, running = _draws_from_prior(state, live), ~state.done
+
+    def propose(key: Array, by: Any, sampler_state: Any) -> tuple[Any, Proposal]:
+        sampler_state, proposal = by.propose(key, sampler_state, live, size)
+        return sampler_state, as_arrays(proposal, live, size)
+
+    def draw_batch(carry: tuple[Tally, Pending, Any]) -> tuple[Tally, Pending, Any]:
+        tally, pending, sampler_state = carry
+        keys = next_keys(state, tally.num_evals, 3)
+        sampler_state, proposal = lax.cond(
+            from_prior,
+            lambda: propose(keys[0], Rejection(), sampler_state),
+            lambda: propose(keys[0], sampler, sampler_state),
+        )
+        valid = proposal.valid & in_cube(proposal.points)
+        points = jnp.where(valid[:, None], proposal.points, live.points[-1])
+        tally, values = evaluate(model, settings, tally, points, valid)
+        tied = (values == live.threshold) & (open_uniform(keys[1], (size,)) < live.tie_share)
+        draws = Draws(points, values, (values > live.threshold) | tied)
+        sampler_state, draws = lax.cond(
+            from_prior,
+            lambda: (sampler_state, draws),
+            lambda: sampler.update(keys[2], sampler_state, live, draws),
+        )
+        keep = draws.accepted & (draws.log_likelihood >= live.threshold)
+        stored, ends = append_rows(pending[:2], pending.count, draws[:2], keep)
+        # Kahan's sum: a round can take more trials than float32 counts exactly.
+        added = proposal.num_trials - pending.trials_rounding
+        trials = pending.trials + added
+        rounding = (trials - pending.trials) - added
+        return (
+            tally,
+            Pending(*stored, ends[-1], trials, rounding, proposal.log_volume),
+            sampler_state,
+        )
+
+    def wants_more(carry: tuple[Tally, Pending, Any]) -> Array:
+        tally, pending, _ = carry
+        affordable = tally.num_evals + settings.cost(size) <= eval_limit(state)
+        unpaused = running & ~tally.saw_infinity & (tally.num_evals < pause_at)
+        return (pending.count < size) & affordable & unpaused
+
+    start = state.tally, state.pending, state.sampler_state
+    tally, pending, sampler_state = lax.while_loop(wants_more, draw_batch, start)
+    return updated(state, tally=tally, pending=pending, sampler_state=sampler_state)
+
+
+def _commit(state: State, key: Array, complete: Array) -> State:
+    """Merge a complete round into the record. Otherwise this rewrites what is already there.
+
+    Masking in place of branching spares XLA a copy of the record.
+    """
+    front, pending, count = state.front, state.pending, state.settings.num_live
+    added = jnp.where(complete, pending.count, 0)
+    round_ = front.round + complete
+    live = read_rows(state.record, front.num_dead, count)
+
+    room = len(pending.points)
+    labels = -jnp.log(open_uniform(key, (room,)))
+    labels += jnp.where(pending.log_likelihood == front.threshold, front.threshold_label, 0)
+    values = jnp.where(jnp.arange(room) < added, pending.log_likelihood, jnp.inf)
+    values, labels, order = _sort(
+        jnp.concatenate([live.log_likelihood, values]), jnp.concatenate([front.labels, labels])
+    )
+    rank = jnp.arange(count + room)
+    used = rank < count + added
+    pool = Record(
+        jnp.where(used[:, None], rows(jnp.concatenate([live.points, pending.points]), order), 0),
+        jnp.where(used, values, 0),
+        jnp.where(used, rows(jnp.pad(live.born, (0, room), constant_values=round_), order), 0),
+        jnp.where(used, round_, 0),
+    )
+
+    measured = ~jnp.isnan(pending.log_volume)
+    new = added.astype(values.dtype)
+    trials = jnp.where(measured, pending.trials, new)
+    log_envelope = jnp.where(measured, pending.log_volume, _log_volume(front, count))
+    log_density = jnp.logaddexp(front.log_density, jnp.log(trials) - log_envelope)
+
+    best, threshold = values[count + added - 1], values[added - 1]
+    heights = below_best(values, best)
+    earlier = front.log_z_dead + below_best(front.best, best)
+    log_z_dead = jnp.logaddexp(
+        earlier, _log_sum(jnp.where(rank < added, heights, -jnp.inf)) - log_density
+    )
+    log_z_live = _log_sum(read_rows(heights, added, count)) - log_density
+    centred_ranks = jnp.where(used & (order >= count), rank - (count + new - 1) / 2, 0)
+    advanced = Front(
+        round_,
+        front.num_dead + added,
+        threshold,
+        best,
+        read_rows(labels, added, count),
+        labels[added - 1],
+        log_density,
+        log_z_dead,
+        log_z_live,
+        front.rank_excess + jnp.sum(centred_ranks) / (count + new),
+        front.rank_variance + new * count * (count + new + 1) / (12 * (count + new) ** 2),
+        front.explored,
+    )
+    advanced = advanced._replace(explored=_is_explored(advanced, state))
+
+    entry = Rounds(front.threshold, log_density, trials, measured, advanced.num_dead)
+    # An incomplete round writes zeros to the next entry, which is unused.
+    entry = jax.tree.map(lambda a: jnp.where(complete, a, jnp.zeros_like(a))[None], entry)
+    zero = jnp.zeros_like(pending.trials)
+    emptied = pending._replace(count=jnp.int32(0), trials=zero, trials_rounding=zero)
+    return updated(
+        state,
+        front=select(complete, advanced, front),
+        record=write_rows(state.record, pool, front.num_dead),
+        rounds=write_rows(state.rounds, entry, front.round + 1),
+        pending=select(complete, emptied, pending),
+    )
+
+
+def _is_explored(front: Front, state: State) -> Array:
+    flat = front.threshold == front.best
+    wide = _log_volume(front, state.settings.num_live) + front.threshold_label > _LOG_WIDE_PLATEAU
+    tolerance = jnp.minimum(state.goals.tolerance, jnp.where(flat & wide, _PLATEAU_TOLERANCE, 1))
+    log_share = front.log_z_live - jnp.logaddexp(front.log_z_dead, front.log_z_live)
+    return (log_share < jnp.log(tolerance)) & ~(flat & (front.best <= FLOOR))
+
+
+def run_round(state: State, model: Model, pause_at: Array) -> State:
+    """Finish the round under way, unless `pause_at` evaluations are reached first.
+
+    The record must have room for it.
+    """
+    state = _draw(state, model, pause_at)
+    complete = state.pending.count >= state.settings.round_size
+    keys = next_keys(state, state.tally.num_evals, 2)
+    state = _commit(state, keys[0], complete)
+    live = live_points(state, model)
+    sampler_state = lax.cond(
+        complete & ~state.front.explored & ~_draws_from_prior(state, live),
+        lambda: state.settings.sampler.prepare(keys[1], state.sampler_state, live),
+        lambda: state.sampler_state,
+    )
+    return updated(state, sampler_state=sampler_state)

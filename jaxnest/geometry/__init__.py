@@ -1,0 +1,1 @@
+"""Geometry on point sets: arrays in, arrays out."""

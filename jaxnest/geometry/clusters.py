@@ -1,0 +1,76 @@
+"""Clusters of points, and the metric that remains once their offsets are removed."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnest.geometry.arrays import rows
+from jaxnest.geometry.ellipsoids import Ellipsoid, from_residuals
+from jaxnest.geometry.norms import squared_distances
+
+# A link spans this many times the volume out to a typical nearest neighbour: enough to hold a
+# uniform cloud together even in one dimension, where its gaps are widest.
+_LOG_LINK_VOLUME = 3.7
+_MAX_PASSES = 32
+
+
+class Clusters(NamedTuple):
+    metric: Ellipsoid
+    """The covariance within clusters."""
+    labels: Array
+    centres: Array
+    """For each point, the mean of its cluster."""
+    sizes: Array
+    """For each point, the size of its cluster."""
+
+
+def _links(points: Array) -> tuple[Array, Array]:
+    """Which points are linked, and the typical distance to a nearest neighbour.
+
+    The ratio of second to first neighbour distances measures the dimension that the points fill,
+    so that a ridge in many dimensions is not cut to pieces.
+    """
+    distances = squared_distances(points, points)
+    first = jnp.min(jnp.where(distances > 0, distances, jnp.inf), axis=1)
+    second = jnp.min(jnp.where(distances > first[:, None], distances, jnp.inf), axis=1)
+    logs = jnp.log(jnp.stack([first, second]))
+    log_first, log_second = jnp.mean(jnp.where(jnp.isfinite(second), logs, 0), axis=1)
+    reach = jnp.exp(log_first + _LOG_LINK_VOLUME * (log_second - log_first))
+    return distances <= reach, jnp.exp(log_first / 2)
+
+
+def connected_components(links: Array) -> Array:
+    """Label each point with the lowest index that it is connected to."""
+
+    def spread(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        labels, _, passes = carry
+        # XLA's CPU reductions are fastest on floats.
+        lowest = jnp.min(jnp.where(links, labels.astype(jnp.float32), jnp.inf), axis=1)
+        new = jnp.minimum(lowest, labels).astype(jnp.int32)
+        new = rows(new, rows(new, new))
+        return new, jnp.any(new != labels), passes + 1
+
+    start = jnp.arange(len(links), dtype=jnp.int32), jnp.array(True), jnp.int32(0)
+    return lax.while_loop(lambda c: c[1] & (c[2] < _MAX_PASSES), spread, start)[0]
+
+
+def find_clusters(points: Array, previous: Ellipsoid) -> Clusters:
+    """Cluster the points and learn their metric, starting from the `previous` one.
+
+    Points must be close both in that metric and in the plain cube. A metric that was fitted
+    across two modes hides the gap between them, which the cube still shows.
+    """
+    count, ndim = points.shape
+    centre = jnp.mean(points, axis=0)
+    in_metric, spacing = _links(previous._replace(centre=centre).whiten(points))
+    labels = connected_components(in_metric & _links(points)[0])
+    counted = jnp.concatenate([points - rows(points, labels), jnp.ones_like(points[:, :1])], axis=1)
+    totals = rows(jnp.zeros_like(counted).at[labels].add(counted), labels)
+    sizes = totals[:, -1]
+    residuals = counted[:, :-1] - totals[:, :-1] / sizes[:, None]
+    # A trace of the previous shape keeps the metric sound when few points share a cluster.
+    regularised = jnp.concatenate([residuals, previous.axes * (spacing / ndim**0.5)])
+    freedom = count - jnp.sum(1 / sizes) + 1
+    metric = from_residuals(centre, regularised * lax.rsqrt(freedom))
+    return Clusters(metric, labels, points - residuals, sizes)

@@ -1,0 +1,107 @@
+"""Ellipsoids, which also serve as metrics: fitting them, and bounding points with them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnest.geometry.arrays import matmul
+from jaxnest.geometry.norms import log_unit_ball_volume
+
+
+class Ellipsoid(NamedTuple):
+    """The points `centre + z @ axes` with |z| <= 1."""
+
+    centre: Array
+    axes: Array
+    """Triangular, one axis a row."""
+    inverse: Array
+
+    def whiten(self, points: Array) -> Array:
+        return matmul(points - self.centre, self.inverse)
+
+    def squared_norm(self, points: Array) -> Array:
+        return jnp.sum(self.whiten(points) ** 2, axis=-1)
+
+    def scaled(self, factor: Array | float) -> "Ellipsoid":
+        return Ellipsoid(self.centre, self.axes * factor, self.inverse / factor)
+
+    @property
+    def log_det(self) -> Array:
+        return jnp.sum(jnp.log(jnp.abs(jnp.diagonal(self.axes, axis1=-2, axis2=-1))), axis=-1)
+
+    @property
+    def log_volume(self) -> Array:
+        return self.log_det + log_unit_ball_volume(self.centre.shape[-1])
+
+
+def sphere(centre: Array, radius: Array | float) -> Ellipsoid:
+    identity = jnp.eye(len(centre), dtype=centre.dtype)
+    return Ellipsoid(centre, identity, identity).scaled(radius)
+
+
+def invert_upper(triangle: Array) -> Array:
+    identity = jnp.broadcast_to(jnp.eye(triangle.shape[-1], dtype=triangle.dtype), triangle.shape)
+    return lax.linalg.triangular_solve(triangle, identity, left_side=True, lower=False)
+
+
+def resolution(centre: Array) -> Array:
+    """The least width along each axis that floats near `centre` can describe."""
+    limits = jnp.finfo(centre.dtype)
+    return limits.eps * jnp.abs(centre) + limits.tiny**0.5
+
+
+def from_residuals(centre: Array, residuals: Array) -> Ellipsoid:
+    """The ellipsoid of the covariance `residuals.T @ residuals`, never singular.
+
+    QR keeps the digits that forming the covariance would lose on a thin ridge.
+    """
+    axes = jnp.linalg.qr(jnp.concatenate([residuals, jnp.diag(resolution(centre))]), mode="r")
+    return Ellipsoid(centre, axes, invert_upper(axes))
+
+
+def fit_covariance(points: Array) -> Ellipsoid:
+    centre = jnp.mean(points, axis=0)
+    return from_residuals(centre, (points - centre) / len(points) ** 0.5)
+
+
+def _fit_subset(white: Array, chosen: Array) -> Ellipsoid:
+    """The covariance of the chosen points, which must be roughly whitened already."""
+    weights = chosen / jnp.maximum(jnp.sum(chosen), 1).astype(white.dtype)
+    centre = matmul(weights, white)
+    residuals = white - centre
+    covariance = matmul(residuals.T * weights, residuals)
+    eps = jnp.finfo(white.dtype).eps
+    covariance += jnp.diag(100 * eps * jnp.diag(covariance) + eps**2)
+    axes = lax.linalg.cholesky(covariance, symmetrize_input=False).T
+    return Ellipsoid(centre, axes, invert_upper(axes))
+
+
+def left_out_reach(white: Array, chosen: Array, members: Array) -> Array:
+    """The largest squared Mahalanobis distance of a chosen point from a resample of them."""
+
+    def reach(member: Array) -> Array:
+        return jnp.max(
+            jnp.where(chosen, _fit_subset(white, chosen & member).squared_norm(white), 0)
+        )
+
+    return jnp.max(jax.vmap(reach)(members))
+
+
+def bound_subset(white: Array, chosen: Array, members: Array | None) -> Ellipsoid:
+    """An ellipsoid around the chosen points; with `members`, enlarged by the bootstrap."""
+    fit = _fit_subset(white, chosen)
+    reach = jnp.max(jnp.where(chosen, fit.squared_norm(white), 0))
+    if members is not None:
+        reach = jnp.maximum(reach, left_out_reach(white, chosen, members))
+    return fit.scaled(jnp.sqrt(reach))
+
+
+def bootstrapped_bound(points: Array, members: Array) -> Ellipsoid:
+    """An ellipsoid around all points, so large that resamples predict those they left out."""
+    fit = fit_covariance(points)
+    white = fit.whiten(points)
+    reach = left_out_reach(white, jnp.ones(len(points), bool), members)
+    # fmax skips the NaN of a degenerate resample.
+    return fit.scaled(jnp.sqrt(jnp.fmax(jnp.fmax(reach, 1), jnp.max(jnp.sum(white**2, axis=1)))))

@@ -1,0 +1,116 @@
+"""A Gaussian mixture with heavy tails: fitting, density and draws."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnest.geometry.arrays import matmul, rows, to_gaussian
+from jaxnest.geometry.ellipsoids import Ellipsoid, fit_covariance, invert_upper
+
+_EM_PASSES = 10
+_WIDE_SHARE = 0.1
+
+
+class Mixture(NamedTuple):
+    """Each component has a wide twin, so that the density outlasts the tails of its target."""
+
+    frame: Ellipsoid
+    """The components live in this ellipsoid's whitened space, where they are well conditioned."""
+    components: Ellipsoid
+    """A batch: the means and Cholesky factors."""
+    weights: Array
+
+
+def _widening(ndim: int) -> float:
+    """The twin's scale. In many dimensions a little more width already doubles the radius²."""
+    return 1 + 1.5 / ndim**0.5
+
+
+def _squared_norms(components: Ellipsoid, white: Array) -> Array:
+    """Shape (components, points). Points stay on the last axis, along which XLA vectorises."""
+    residuals = white.T - components.centre[:, :, None]
+    return jnp.sum(matmul(components.inverse.mT, residuals) ** 2, axis=1)
+
+
+def _assign_to_far_apart_seeds(points: Array, num_seeds: int) -> Array:
+    """Taking the farthest point as the next seed gives every separate mode one."""
+
+    def add_seed(seed: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        nearest, labels = carry
+        distances = jnp.sum((points.T - points[jnp.argmax(nearest)][:, None]) ** 2, axis=0)
+        return jnp.minimum(distances, nearest), jnp.where(distances < nearest, seed, labels)
+
+    start = jnp.full(len(points), jnp.inf, points.dtype), jnp.zeros(len(points), jnp.int32)
+    labels = lax.fori_loop(jnp.int32(0), jnp.int32(num_seeds), add_seed, start)[1]
+    return (labels == jnp.arange(num_seeds)[:, None]).astype(points.dtype)
+
+
+def _fit_components(white: Array, shares: Array) -> tuple[Ellipsoid, Array]:
+    count, ndim = white.shape
+    sizes = jnp.sum(shares, axis=1) + 1e-6
+    means = matmul(shares, white) / sizes[:, None]
+    residuals = white.T - means[:, :, None]
+    scatter = matmul(residuals * shares[:, None, :], residuals.mT)
+    spread = jnp.diagonal(scatter, axis1=1, axis2=2)
+    # Correlations shrink by a few points' worth, and near-empty components borrow a width.
+    pooled = jnp.sum(spread, axis=0) / count + jnp.finfo(white.dtype).eps ** 2
+    ridge = (spread * (0.5 + ndim / 4) + pooled) / (sizes[:, None] + 1) + 1e-5 * spread
+    covariances = (scatter + ridge[:, :, None] * jnp.eye(ndim)) / jnp.maximum(sizes, 1)[
+        :, None, None
+    ]
+    axes = lax.linalg.cholesky(covariances, symmetrize_input=False).mT
+    return Ellipsoid(means, axes, invert_upper(axes)), sizes / jnp.sum(sizes)
+
+
+def blank_mixture(ndim: int, num_components: int) -> Mixture:
+    def blank(*batch: int) -> Ellipsoid:
+        matrix = jnp.zeros((*batch, ndim, ndim))
+        return Ellipsoid(jnp.zeros((*batch, ndim)), matrix, matrix)
+
+    return Mixture(blank(), blank(num_components), jnp.zeros(num_components))
+
+
+def fit_mixture(points: Array, num_components: int) -> Mixture:
+    """Expectation-maximisation on equally weighted points."""
+    frame = fit_covariance(points)
+    white = frame.whiten(points)
+
+    def improve(_: int, carry: tuple[Array, Mixture]) -> tuple[Array, Mixture]:
+        components, weights = _fit_components(white, carry[0])
+        log_heights = jnp.log(weights) - components.log_det
+        logits = log_heights[:, None] - 0.5 * _squared_norms(components, white)
+        shares = jnp.exp(logits - jnp.max(logits, axis=0))
+        return shares / jnp.sum(shares, axis=0), Mixture(frame, components, weights)
+
+    shares = _assign_to_far_apart_seeds(points, num_components)
+    start = shares, blank_mixture(points.shape[1], num_components)
+    return lax.fori_loop(0, _EM_PASSES if num_components > 1 else 1, improve, start)[1]
+
+
+def mixture_log_density(mixture: Mixture, points: Array) -> Array:
+    ndim = points.shape[1]
+    log_heights = (jnp.log(mixture.weights) - mixture.components.log_det)[:, None]
+    halves = 0.5 * _squared_norms(mixture.components, mixture.frame.whiten(points))
+    widening = _widening(ndim)
+    narrow = log_heights + math.log1p(-_WIDE_SHARE) - halves
+    wide = log_heights + math.log(_WIDE_SHARE) - ndim * math.log(widening) - halves / widening**2
+    top = jnp.max(jnp.maximum(narrow, wide), axis=0)
+    total = jnp.sum(jnp.exp(narrow - top) + jnp.exp(wide - top), axis=0)
+    return top + jnp.log(total) - mixture.frame.log_det - ndim / 2 * math.log(2 * math.pi)
+
+
+def draw_mixture(mixture: Mixture, uniform: Array) -> Array:
+    """Map uniform numbers of shape (n, d + 2) to n draws."""
+    ndim = uniform.shape[1] - 2
+    which = jnp.sum(uniform[:, -1:] > jnp.cumsum(mixture.weights)[:-1], axis=1)
+    scale = jnp.where(uniform[:, -2] < _WIDE_SHARE, _widening(ndim), 1)
+    noise = to_gaussian(uniform[:, :ndim]) * scale[:, None]
+    axes = mixture.components.axes
+    if len(axes) < ndim:  # cheaper than gathering a matrix for each draw
+        offsets = matmul(noise, axes)[which, jnp.arange(len(noise))]
+    else:
+        offsets = jnp.sum(noise[:, :, None] * rows(axes, which), axis=1)
+    white = rows(mixture.components.centre, which) + offsets
+    return mixture.frame.centre + matmul(white, mixture.frame.axes)

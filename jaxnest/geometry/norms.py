@@ -1,0 +1,48 @@
+"""The Euclidean and the supremum norm: distances, ball volumes and uniform draws."""
+
+import math
+from typing import Literal
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnest.geometry.arrays import to_gaussian
+
+Norm = Literal["euclidean", "supremum"]
+
+_MAX_UNROLLED_AXES = 32
+
+
+def check_norm(norm: str) -> None:
+    if norm not in ("euclidean", "supremum"):
+        raise ValueError(f"Unknown norm {norm!r}. Use 'euclidean' or 'supremum'.")
+
+
+def squared_distances(a: Array, b: Array, norm: Norm = "euclidean") -> Array:
+    """The (len(a), len(b)) matrix of squared distances.
+
+    Summed axis by axis from differences: XLA fuses that into one pass as fast as a matrix
+    product, and it does not cancel when small modes lie far apart.
+    """
+    combine = lax.add if norm == "euclidean" else lax.max
+
+    def add_axis(total: Array, axis: tuple[Array, Array]) -> tuple[Array, None]:
+        return combine(total, jnp.square(axis[0][:, None] - axis[1][None, :])), None
+
+    total = jnp.zeros((len(a), len(b)), a.dtype)
+    return lax.scan(add_axis, total, (a.T, b.T), unroll=min(a.shape[1], _MAX_UNROLLED_AXES))[0]
+
+
+def log_unit_ball_volume(ndim: int, norm: Norm = "euclidean") -> float:
+    if norm == "supremum":
+        return ndim * math.log(2)
+    return ndim / 2 * math.log(math.pi) - math.lgamma(ndim / 2 + 1)
+
+
+def to_unit_ball(uniform: Array, norm: Norm = "euclidean") -> Array:
+    """Map uniform numbers of shape (n, d + 1) to n uniform points in the d-dimensional ball."""
+    if norm == "supremum":
+        return 2 * uniform[:, :-1] - 1
+    direction = to_gaussian(uniform[:, :-1])
+    length = uniform[:, -1] ** (1 / direction.shape[1])
+    return direction * (length * lax.rsqrt(jnp.sum(direction**2, axis=1)))[:, None]

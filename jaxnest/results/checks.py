@@ -1,0 +1,98 @@
+"""Checks that a run can be trusted, and their wording."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import erfc
+
+SIGNIFICANCE = 1e-3
+_WEIGHT_LIMIT = 0.02
+# With few live points, even healthy weights are large: up to about this many over their number.
+_WEIGHT_LIMIT_IN_LIVE_POINTS = 4
+
+
+class Checks(NamedTuple):
+    """A p-value below 0.001 fails. NaN means that the check does not apply."""
+
+    insertion_p: Array
+    """Whether new points fall at uniform ranks among the live points."""
+    volume_p: Array
+    """Whether the measured ln Z agrees with the one from the expected shrinkage."""
+    max_weight: Array
+    """The largest share of the posterior in one sample."""
+    weight_limit: Array
+    """The `max_weight` above which a few samples dominate."""
+    scatter_p: Array
+    """For merged runs, whether their scatter fits their error bars."""
+    scatter_ratio: Array
+    """For merged runs, their scatter over their error bars."""
+
+    @property
+    def passed(self) -> Array:
+        least_p = jnp.fmin(jnp.fmin(self.insertion_p, self.volume_p), self.scatter_p)
+        return ~(least_p < SIGNIFICANCE) & ~(self.max_weight > self.weight_limit)
+
+
+def two_sided_p(z: Array) -> Array:
+    return erfc(jnp.abs(z) / 2**0.5)
+
+
+def check_run(insertion_z: Array, volume_z: Array, log_weights: Array, num_live: int) -> Checks:
+    limit = max(_WEIGHT_LIMIT, _WEIGHT_LIMIT_IN_LIVE_POINTS / num_live)
+    not_merged = jnp.asarray(jnp.nan, log_weights.dtype)
+    return Checks(
+        two_sided_p(insertion_z),
+        two_sided_p(volume_z),
+        jnp.exp(jnp.max(log_weights)),
+        jnp.asarray(limit, log_weights.dtype),
+        not_merged,
+        not_merged,
+    )
+
+
+class Finding(NamedTuple):
+    name: str
+    figure: str
+    failed: np.ndarray
+    advice: str
+
+
+def findings(checks: Checks) -> list[Finding]:
+    """The checks that apply, in words. For a batch, each figure is that of the worst run."""
+    checks = Checks(*(np.asarray(field) for field in checks))  # type: ignore[arg-type]
+
+    def by_p_value(name: str, p: Array, advice: str, prefix: str = "") -> list[Finding]:
+        if np.isnan(p).all():
+            return []
+        return [Finding(name, f"{prefix}p = {np.nanmin(p):.2g}", np.less(p, SIGNIFICANCE), advice)]
+
+    return [
+        *by_p_value(
+            "insertion ranks",
+            checks.insertion_p,
+            "New points rank too high or too low among the live points, so the sampler does not "
+            "draw uniformly. Use more steps, more live points or another sampler.",
+        ),
+        *by_p_value(
+            "volumes",
+            checks.volume_p,
+            "The measured volumes disagree with the expected shrinkage, so the sampler missed "
+            "part of the contours or mixed poorly. Use more live points or more steps.",
+        ),
+        Finding(
+            "weights",
+            f"largest {np.max(checks.max_weight):.2%}",
+            np.greater(checks.max_weight, checks.weight_limit),
+            "A few samples carry much of the posterior, so the error bar is unreliable. "
+            "Use more live points or a smaller tolerance.",
+        ),
+        *by_p_value(
+            "scatter of runs",
+            checks.scatter_p,
+            "The runs differ by more than their error bars, so some may have lost a mode. "
+            "The error bar was widened to match. Use more live points.",
+            f"{np.max(checks.scatter_ratio):.2f} times their error bars, ",
+        ),
+    ]

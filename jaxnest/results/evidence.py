@@ -1,0 +1,127 @@
+"""The classic and the importance estimate of ln Z, from the record of a run."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnest.geometry.arrays import rows
+
+
+class Record(NamedTuple):
+    """The dead points in order of death, then the live ones, then unused rows."""
+
+    points: Array
+    log_likelihood: Array
+    born: Array
+    """The round that drew the point."""
+    died: Array
+    """The round that removed it; for a live point, the latest round."""
+
+
+class Rounds(NamedTuple):
+    """One entry for each round. Round 0 draws the first live points from the prior."""
+
+    threshold: Array
+    log_density: Array
+    """Of the draws of this and all earlier rounds, per unit of prior volume."""
+    trials: Array
+    """Draws from the envelope; for a round of steps, its new points."""
+    measured: Array
+    """Whether the round's own density is known, rather than inferred from the shrinkage."""
+    num_dead: Array
+    """Dead points at the round's end."""
+
+
+class Estimate(NamedTuple):
+    log_z: Array
+    """Less the largest ln L, which keeps its digits whatever constant ln L has."""
+    variance: Array
+    log_weights: Array
+    """Normalised."""
+
+
+def below_best(log_likelihood: Array, best: Array) -> Array:
+    """`log_likelihood - best`, which is 0 where both are -inf."""
+    return jnp.where(log_likelihood == best, 0, log_likelihood - best)
+
+
+def normalise(log_weights: Array) -> tuple[Array, Array]:
+    """The log of the weights' sum, and the log weights less that."""
+    top = jnp.max(log_weights)
+    log_total = top + jnp.log(jnp.sum(jnp.exp(log_weights - top)))
+    return log_total, log_weights - log_total
+
+
+def live_counts(record: Record, rounds: Rounds, num_live: int) -> Array:
+    """How many points were alive as each one died; 0 for unused rows."""
+    last = jnp.max(rounds.num_dead)
+    index = jnp.arange(len(record.died), dtype=jnp.int32)
+    counts = num_live + rows(rounds.num_dead, record.died) - index
+    return jnp.where(index < last + num_live, counts, 0)
+
+
+def classic_estimate(log_likelihood: Array, counts: Array) -> Estimate:
+    """Skilling's sum with <ln t> = -1/n, and the noise of each ln t carried through it."""
+    shrinkage = jnp.where(counts > 0, 1 / jnp.maximum(counts, 1).astype(log_likelihood.dtype), 0)
+    log_heights = log_likelihood + shrinkage - jnp.cumsum(shrinkage)
+    # The last point takes all the volume that is left.
+    log_shares = jnp.where(counts == 1, 0, jnp.log(-jnp.expm1(-shrinkage)))
+    log_z, log_weights = normalise(jnp.where(counts > 0, log_heights + log_shares, -jnp.inf))
+    later = 1 - jnp.cumsum(jnp.exp(log_weights))
+    sensitivity = later - jnp.exp(log_heights - shrinkage - log_z)
+    variance = jnp.sum(jnp.where(counts > 1, (sensitivity * shrinkage) ** 2, 0))
+    return Estimate(log_z, variance, log_weights)
+
+
+def importance_weights(
+    record: Record, rounds: Rounds, num_used: Array, best: Array
+) -> tuple[Array, Array]:
+    """ln Z and the log weights L / density, with the density of all rounds below a point."""
+    log_weights = below_best(record.log_likelihood, best) - rows(rounds.log_density, record.died)
+    return normalise(jnp.where(jnp.arange(len(log_weights)) < num_used, log_weights, -jnp.inf))
+
+
+def _volume_influence(record: Record, rounds: Rounds, weights: Array, num_live: int) -> Array:
+    """How much each point adds to ln Z by being counted in the volume of rounds of steps."""
+    kept = jnp.exp(-jnp.maximum(jnp.diff(rounds.log_density, prepend=-jnp.inf), 0))
+    dying = jax.ops.segment_sum(weights, record.died, len(kept))
+
+    def carry_back(later: Array, round_: tuple[Array, Array]) -> tuple[Array, Array]:
+        dependent = later + round_[0]
+        return dependent * round_[1], dependent
+
+    # A round of steps scales with the density before it, so it passes on all of its error.
+    passed_on = jnp.where(rounds.measured, kept, 1)
+    dependent = lax.scan(carry_back, jnp.zeros(()), (dying, passed_on), reverse=True)[1]
+    reach = jnp.cumsum(jnp.where(rounds.measured, 0, dependent * (1 - kept) / num_live))
+    return rows(reach, record.died) - rows(reach, record.born)
+
+
+def importance_variance(
+    record: Record, rounds: Rounds, log_weights: Array, num_live: int, round_size: int
+) -> Array:
+    """The variance of the importance ln Z: the scatter of the points' influence within rounds.
+
+    A round's number of trials is given, so its mean influence is no noise and is taken out.
+    """
+    weights = jnp.exp(log_weights)
+    used = live_counts(record, rounds, num_live) > 0
+    influence = jnp.where(used, weights + _volume_influence(record, rounds, weights, num_live), 0)
+    # Tiny rounds are pooled, since a scatter needs several points.
+    pooled = -(-max(num_live // 16, 4) // round_size)
+    num_groups = len(rounds.trials) // pooled + 1
+    moments = jnp.stack([influence, influence**2], axis=1)
+    sums, squares = jax.ops.segment_sum(moments, record.born // pooled, num_groups).T
+    trials = jnp.pad(rounds.trials, (0, num_groups * pooled - len(rounds.trials)))
+    trials = jnp.maximum(trials.reshape(num_groups, pooled).sum(axis=1), 2)
+    return jnp.sum(jnp.maximum(squares - sums**2 / trials, 0) * trials / (trials - 1))
+
+
+def combine(first: Estimate, second: Estimate) -> tuple[Array, Array, Array]:
+    """ln Z and its variance from two independent estimates, and the second one's share in it."""
+    usable = jnp.isfinite(second.log_z) & jnp.isfinite(second.variance)
+    share = jnp.where(usable, first.variance / (first.variance + second.variance), 0)
+    log_z = first.log_z + jnp.where(usable, share * (second.log_z - first.log_z), 0)
+    return log_z, jnp.where(usable, share * second.variance, first.variance), share

@@ -1,0 +1,127 @@
+"""A result in words."""
+
+import warnings
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxnest.geometry.arrays import is_traced
+from jaxnest.results.checks import findings
+from jaxnest.results.status import RunWarning, Status
+from jaxnest.results.tables import Report, format_like, named_columns, plus_minus
+
+if TYPE_CHECKING:
+    from jaxnest.results.result import Result
+
+_MAX_LISTED_RUNS = 20
+
+
+def require_one_run(result: "Result", what: str) -> None:
+    if np.ndim(result.log_z):
+        raise ValueError(
+            f"{what} needs one run, but got a batch of shape {np.shape(result.log_z)}. "
+            "Pick one with results[i], or pool them with jaxnest.merge(results)."
+        )
+
+
+def status_text(result: "Result") -> str:
+    status = np.asarray(result.status)
+    if status.ndim == 0:
+        return Status(int(status)).message
+    codes, counts = np.unique(status, return_counts=True)
+    return " ".join(
+        f"{count} of {status.size} runs: {Status(int(code)).message}"
+        for code, count in zip(codes, counts)
+    )
+
+
+def _nan_text(result: "Result") -> list[str]:
+    num_nan, num_evals = (
+        np.sum(np.asarray(n), dtype=int) for n in (result.num_nan, result.num_evals)
+    )
+    if not num_nan:
+        return []
+    return [
+        f"The log-likelihood was NaN at {num_nan:,} of {num_evals:,} points, which count as zero "
+        "likelihood. Return -inf there if that is meant."
+    ]
+
+
+def headline(result: "Result") -> str:
+    log_z, status = np.asarray(result.log_z), np.asarray(result.status)
+    if log_z.ndim:
+        converged = np.sum(status == Status.CONVERGED)
+        shape = " x ".join(map(str, log_z.shape))
+        span = f", ln Z from {np.min(log_z):.3f} to {np.max(log_z):.3f}" if log_z.size else ""
+        return f"{shape} runs{span}, {converged} converged"
+    failed = [f", {f.name} check FAILED" for f in findings(result.checks) if f.failed]
+    return (
+        f"ln Z = {plus_minus(float(log_z), float(result.log_z_err))}, ess = {result.ess:.0f}, "
+        f"{int(result.num_evals):,} evaluations, {Status(int(status)).name}{''.join(failed)}"
+    )
+
+
+def _parameter_table(result: "Result") -> list[list[str]]:
+    weights = np.exp(np.asarray(result.log_weights, float))
+    used = weights > 0
+    table = [["parameter", "mean", "sd", "5%", "median", "95%"]]
+    for name, column in named_columns(result.samples).items():
+        values = column[used]
+        mean = np.average(values, weights=weights[used])
+        sd = np.sqrt(np.average((values - mean) ** 2, weights=weights[used]))
+        cuts = np.quantile(values, [0.05, 0.5, 0.95], weights=weights[used], method="inverted_cdf")
+        table.append([name, *(format_like(x, sd) for x in (mean, sd, *cuts))])
+    return table
+
+
+def _run_table(result: "Result") -> list[list[str]]:
+    fields = result.log_z, result.log_z_err, result.ess, result.num_evals, result.status
+    runs = zip(*(np.ravel(field)[:_MAX_LISTED_RUNS].tolist() for field in fields))
+    return [["run", "ln Z", "ess", "evaluations", "status"]] + [
+        [str(i), plus_minus(log_z, error), f"{ess:.0f}", f"{evals:,}", Status(status).name]
+        for i, (log_z, error, ess, evals, status) in enumerate(runs)
+    ]
+
+
+def summarise(result: "Result") -> Report:
+    if is_traced(result):
+        raise TypeError("summary() needs numbers. Return the result from jit or vmap first.")
+    batched = np.ndim(result.log_z) > 0
+    if batched:
+        lines = [headline(result)]
+    else:
+        classic = plus_minus(float(result.classic_log_z), float(result.classic_log_z_err))
+        lines = [
+            f"ln Z = {plus_minus(float(result.log_z), float(result.log_z_err))}"
+            f"  (classic estimate {classic})",
+            f"Information {result.information:.2f} nats, {result.ess:,.0f} effective samples, "
+            f"{int(result.num_evals):,} evaluations",
+        ]
+    lines += [status_text(result), *_nan_text(result)]
+    for name, figure, failed, advice in findings(result.checks):
+        verdict = "passed" if not failed.any() else "FAILED"
+        if batched:
+            verdict += f" in {failed.sum() or failed.size} of {failed.size} runs"
+            figure = f"worst run: {figure}"
+        lines.append(f"Check of {name}: {verdict} ({figure})" + f". {advice}" * bool(failed.any()))
+    if batched:
+        return Report.of(lines, _run_table(result))
+    return Report.of(lines, _parameter_table(result) if np.isfinite(result.log_z) else [])
+
+
+def warn_about(result: "Result") -> None:
+    """Warn the caller of the public function that calls this."""
+    if is_traced(result):
+        return
+    problems = _nan_text(result)
+    if np.any(np.asarray(result.status) != Status.CONVERGED):
+        problems.insert(0, status_text(result))
+    else:
+        # In a large batch, a few runs fail a check by chance.
+        problems += [
+            f"The check of {f.name} failed ({f.figure}). {f.advice}"
+            for f in findings(result.checks)
+            if f.failed.sum() > (0.02 * f.failed.size + 1 if f.failed.ndim else 0)
+        ]
+    if problems:
+        warnings.warn(" ".join(problems), RunWarning, stacklevel=3)

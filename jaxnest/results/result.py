@@ -1,0 +1,140 @@
+"""The result of a run."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial, wraps
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnest.geometry.arrays import is_traced, open_uniform, systematic_indices
+from jaxnest.results import report
+from jaxnest.results.checks import Checks
+from jaxnest.results.status import Status
+from jaxnest.validation import whole_number
+
+
+def _for_each_run(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Lets a method of one run serve a batch of them."""
+
+    @wraps(method)
+    def mapped(self: "Result", *args: Any, **kwargs: Any) -> Any:
+        if jnp.ndim(self.log_z) == 0:
+            return method(self, *args, **kwargs)
+        return jax.vmap(lambda run: mapped(run, *args, **kwargs))(self)
+
+    return mapped
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The evidence and the posterior. A pytree; after `run_many`, each leaf has a leading axis.
+
+    The arrays of samples have a fixed length. Rows beyond `num_samples` repeat the best point with
+    a weight of zero, so always use the samples with their weights, or through `resample`.
+    """
+
+    log_z: Array
+    """ln Z."""
+    log_z_err: Array
+    """The standard deviation of `log_z`."""
+    samples: Any
+    """The parameters, in the prior's structure, with the samples along the first axis."""
+    log_weights: Array
+    """The samples' posterior weights, which sum to one."""
+    log_likelihood: Array
+    ess: Array
+    """The effective number of samples, 1 / sum(weights²)."""
+    information: Array
+    """H, the divergence of the posterior from the prior, in nats."""
+    num_evals: Array
+    """How many points the likelihood was given, padding included."""
+    num_nan: Array
+    """How many of them gave NaN, which counts as zero likelihood."""
+    status: Array
+    """Why the run ended, as a code of `Status`."""
+    checks: Checks
+    classic_log_z: Array
+    """Skilling's estimate from the expected shrinkage alone: noisier, and a cross-check."""
+    classic_log_z_err: Array
+    num_samples: Array
+    """How many rows are in use: the nested samples in order of death, then importance draws."""
+    live_counts: Array
+    """How many points were alive when each nested sample died; 0 in the other rows."""
+    birth_log_likelihood: Array
+    """The threshold above which each nested sample was drawn; -inf in the other rows."""
+
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.CONVERGED.value
+
+    @property
+    def message(self) -> str:
+        """Why the run ended, and what to do about it."""
+        return report.status_text(self)
+
+    @property
+    def weights(self) -> Array:
+        return jnp.exp(self.log_weights)
+
+    def __getitem__(self, index: Any) -> "Result":
+        """One run, or some runs, of a batch."""
+        if jnp.ndim(self.log_z) == 0:
+            raise TypeError("This is one run, not a batch. Its parameters are in result.samples.")
+        if isinstance(index, int | np.integer):
+            index = range(len(self.log_z))[index]  # JAX would clamp an index that is too large
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+    def resample(self, key: Array, n: int) -> Any:
+        """`n` equally weighted posterior samples in random order, in the prior's structure."""
+        return _resample(key, self.samples, self.log_weights, whole_number("n", n))
+
+    @_for_each_run
+    def derive(self, fn: Callable[[Any], Any]) -> "Result":
+        """The same result, with `fn(params)` in place of each sample."""
+        return Result(**{**vars(self), "samples": jax.vmap(fn)(self.samples)})
+
+    @_for_each_run
+    def expectation(self, fn: Callable[[Any], Any] | None = None) -> Any:
+        """The posterior mean of `fn(params)`, or of the parameters themselves."""
+        # `fn` may be undefined at samples without weight, so it does not see them.
+        index = jnp.arange(len(self.log_weights))
+        index = jnp.where(self.weights > 0, index, jnp.argmax(self.log_weights))
+        values = jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self.samples)
+        if fn is not None:
+            values = jax.vmap(fn)(values)
+        weights = self.weights / jnp.sum(self.weights)
+        return jax.tree.map(
+            lambda leaf: jnp.tensordot(weights, leaf, 1, precision="highest"), values
+        )
+
+    def summary(self) -> report.Report:
+        """The evidence, the checks and a table of the parameters, as text."""
+        return report.summarise(self)
+
+    def _is_readable(self) -> bool:
+        """False under tracing, and where a tree map has put other things in the leaves."""
+        leaves = jax.tree.leaves(self)
+        arrays = all(isinstance(leaf, jax.Array | np.ndarray | np.generic) for leaf in leaves)
+        return arrays and self.log_z is not None and not is_traced(leaves)
+
+    def __repr__(self) -> str:
+        return f"Result({report.headline(self) if self._is_readable() else self.log_z})"
+
+    def _repr_html_(self) -> str | None:
+        return self.summary()._repr_html_() if self._is_readable() else None
+
+
+@partial(jax.jit, static_argnames="n")
+def _resample(key: Array, samples: Any, log_weights: Array, n: int) -> Any:
+    if log_weights.ndim > 1:
+        keys = jax.random.split(key, len(log_weights))
+        return jax.vmap(partial(_resample, n=n))(keys, samples, log_weights)
+    offset_key, order_key = jax.random.split(key)
+    index = systematic_indices(open_uniform(offset_key, ()), jnp.exp(log_weights), n)
+    index = jax.random.permutation(order_key, index)
+    return jax.tree.map(lambda leaf: leaf[index], samples)

@@ -1,0 +1,44 @@
+"""What the step samplers share: a batch of chains, each started from a live point."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnest.geometry.arrays import open_uniform, rows, to_index
+from jaxnest.samplers.protocol import Draws, LivePoints
+
+
+class Chains(NamedTuple):
+    points: Array
+    log_likelihood: Array
+    steps: Array
+    """Steps taken. Every chain takes the same number: the first to finish are not a fair draw."""
+
+
+def blank_chains(size: int, ndim: int) -> Chains:
+    return Chains(jnp.zeros((size, ndim)), jnp.zeros(size), jnp.zeros(size, jnp.int32))
+
+
+def start_chains(key: Array, live: LivePoints, size: int) -> Chains:
+    """Spread the starts evenly over the live points, so that the modes' shares drift less."""
+    starts = to_index((jnp.arange(size) + open_uniform(key, (size,))) / size, len(live.points))
+    steps = jnp.zeros(size, jnp.int32)
+    return Chains(rows(live.points, starts), rows(live.log_likelihood, starts), steps)
+
+
+def metropolis_accepts(chains: Chains, draws: Draws, live: LivePoints) -> Array:
+    """A move along a plateau at the threshold is free; the engine thins those onto it."""
+    tied = (draws.log_likelihood == live.threshold) & (chains.log_likelihood == live.threshold)
+    return draws.accepted | tied
+
+
+def move_chains(
+    chains: Chains, draws: Draws, moves: Array, stepped: Array, num_steps: int
+) -> tuple[Chains, Draws]:
+    """Apply the moves, and hand over the chains for which this was the last step."""
+    points = jnp.where(moves[:, None], draws.points, chains.points)
+    log_likelihood = jnp.where(moves, draws.log_likelihood, chains.log_likelihood)
+    steps = chains.steps + stepped
+    finished = stepped & (steps == num_steps)
+    return Chains(points, log_likelihood, steps), Draws(points, log_likelihood, finished)

@@ -1,0 +1,117 @@
+"""RadFriends in a learned metric, cut by a bootstrapped ellipsoid."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnest.geometry.arrays import rows
+from jaxnest.geometry.circle import wrap
+from jaxnest.geometry.clusters import find_clusters
+from jaxnest.geometry.ellipsoids import Ellipsoid, bootstrapped_bound, sphere
+from jaxnest.geometry.near import Region, make_region, try_region
+from jaxnest.geometry.norms import squared_distances
+from jaxnest.geometry.radius import covering_distance, draw_membership
+from jaxnest.samplers.protocol import LivePoints, Proposal, Sampler
+from jaxnest.samplers.regions import blank_region, fill_batch, trials_per_try, unroll
+from jaxnest.validation import whole_number
+
+_ELLIPSOID_RESAMPLES = 12
+# A radius that grows by more than this in one round has jumped to the gap between modes.
+_LOG_JUMP = math.log(1.5)
+_NUM_GUARDS = 16
+# A mode that should hold one live point stays empty this many nats with probability e^-3.
+_GUARD_NATS = 3.0
+
+
+class MLFriendsState(NamedTuple):
+    members: Array
+    region: Region
+    """Its centres are the live points, then the guards."""
+    seam: Array
+    guard_expiry: Array
+    """The ln X below which each guard is dropped."""
+
+
+def _find_guards(
+    state: MLFriendsState, white: Array, ball: Ellipsoid, seam: Array, live: LivePoints
+) -> tuple[Array, Array]:
+    """Former centres far from every live point: what is left of a mode that died out.
+
+    A small mode can lose its last live point by chance. Keeping its ball lets it come back.
+    """
+    former = wrap(state.region.centres + state.seam - seam, live.periodic)
+    fresh = jnp.full(len(white), live.log_volume - _GUARD_NATS)
+    expiry = jnp.concatenate([fresh, state.guard_expiry])
+    gaps = jnp.min(squared_distances(ball.whiten(former), white), axis=1)
+    stranded = (gaps > 2**2) & (expiry < live.log_volume)
+    # Later rows have the higher likelihood, so they lie nearer the mode's peak.
+    rank = jnp.arange(len(former), dtype=jnp.float32)
+    chosen = lax.top_k(jnp.where(stranded, rank, -1), _NUM_GUARDS)[1]
+    return rows(former, chosen), rows(jnp.where(stranded, expiry, jnp.inf), chosen)
+
+
+def build_region(
+    state: MLFriendsState, points: Array, seam: Array, metric: Ellipsoid, live: LivePoints
+) -> MLFriendsState:
+    ndim = points.shape[1]
+    white = metric.whiten(points)
+    reach = covering_distance(squared_distances(white, white), state.members)
+    log_radius = 0.5 * jnp.log(jnp.maximum(reach, jnp.finfo(reach.dtype).eps))
+    same_volume = (state.region.ball.log_det - metric.log_det) / ndim
+    radius = jnp.exp(jnp.where(log_radius > same_volume + _LOG_JUMP, same_volume, log_radius))
+    ball = metric.scaled(radius)
+
+    guards, expiry = _find_guards(state, white / radius, ball, seam, live)
+    guarding = jnp.isfinite(expiry)
+    # A spare slot repeats a live point; the 1/m rule makes up for the double ball.
+    centres = jnp.concatenate([points, jnp.where(guarding[:, None], guards, points[-1])])
+
+    cut = bootstrapped_bound(points, state.members[:_ELLIPSOID_RESAMPLES])
+    ball_reach = jnp.sqrt(jnp.sum(cut._replace(centre=jnp.zeros(ndim)).squared_norm(ball.axes)))
+    guard_reach = jnp.sqrt(cut.squared_norm(guards)) + ball_reach
+    cut = cut.scaled(jnp.max(jnp.where(guarding, guard_reach, 1), initial=1))
+    return MLFriendsState(state.members, make_region(centres, ball, "euclidean", cut), seam, expiry)
+
+
+@dataclass(frozen=True)
+class MLFriends(Sampler):
+    """RadFriends in the metric of the live points' clusters, cut by a bootstrapped ellipsoid.
+
+    It copes with correlated parameters, unequal scales and small modes, in up to about ten
+    dimensions, or more if the posterior is close to a Gaussian.
+
+    Args:
+        num_resamples: Bootstrap resamples. Far fewer than 50 give too small a region.
+    """
+
+    num_resamples: int = 50
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "num_resamples", whole_number("num_resamples", self.num_resamples))
+
+    def init(self, key: Array, live: LivePoints, size: int) -> MLFriendsState:
+        count, ndim = live.points.shape
+        region = blank_region(count + _NUM_GUARDS, ndim, cut=True)._replace(
+            centres=jnp.pad(live.points, ((0, _NUM_GUARDS), (0, 0)), constant_values=0.5),
+            ball=sphere(jnp.zeros(ndim), ndim**0.5),
+        )
+        members = draw_membership(key, self.num_resamples, count)
+        return MLFriendsState(
+            members, region, jnp.zeros(ndim), jnp.full(_NUM_GUARDS, jnp.inf, float)
+        )
+
+    def prepare(self, key: Array, state: MLFriendsState, live: LivePoints) -> MLFriendsState:
+        points, seam = unroll(live)
+        metric = find_clusters(points, state.region.ball).metric
+        return build_region(state, points, seam, metric, live)
+
+    def propose(
+        self, key: Array, state: MLFriendsState, live: LivePoints, size: int
+    ) -> tuple[MLFriendsState, Proposal]:
+        def try_draws(key: Array) -> tuple[Array, Array]:
+            return try_region(key, state.region, trials_per_try(size), "euclidean")
+
+        return state, fill_batch(key, try_draws, state.region.log_volume, state.seam, live, size)

@@ -1,0 +1,62 @@
+"""What the region samplers share."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnest.geometry.arrays import append_rows, zeros_like_output
+from jaxnest.geometry.circle import find_seam, wrap
+from jaxnest.geometry.ellipsoids import sphere
+from jaxnest.geometry.near import Region, make_region
+from jaxnest.samplers.protocol import LivePoints, Proposal
+
+# A region that passes fewer trials pads its batch, so the budget of evaluations bounds the time.
+_MAX_TRIES = 64
+
+
+def unroll(live: LivePoints) -> tuple[Array, Array]:
+    """The live points with each periodic axis cut where it is emptiest, and that seam."""
+    seam = find_seam(live.points, live.periodic)
+    return wrap(live.points - seam, live.periodic), seam
+
+
+def blank_region(count: int, ndim: int, cut: bool) -> Region:
+    def build() -> Region:
+        ball = sphere(jnp.zeros(ndim), 1.0)
+        return make_region(jnp.zeros((count, ndim)), ball, "euclidean", ball if cut else None)
+
+    return zeros_like_output(build)
+
+
+def fill_batch(
+    key: Array,
+    try_draws: Callable[[Array], tuple[Array, Array]],
+    log_volume: Array,
+    seam: Array,
+    live: LivePoints,
+    size: int,
+) -> Proposal:
+    """Repeat `try_draws` and pack what it keeps, so that the likelihood gets a full batch."""
+
+    def try_more(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        points, count, trials, tries = carry
+        points, ends = append_rows(points, count, *try_draws(jax.random.fold_in(key, tries)))
+        # Draws after the one that filled the batch do not count as trials.
+        used = jnp.sum(ends < size, dtype=jnp.int32) + (ends[-1] >= size)
+        return points, ends[-1], trials + used, tries + 1
+
+    zero = jnp.int32(0)
+    start = jnp.zeros((size, len(seam)), seam.dtype), zero, zero, zero
+    points, count, trials, _ = lax.while_loop(
+        lambda c: (c[1] < size) & (c[3] < _MAX_TRIES), try_more, start
+    )
+    return Proposal(
+        wrap(points + seam, live.periodic), jnp.arange(size) < count, log_volume, trials
+    )
+
+
+def trials_per_try(size: int) -> int:
+    """Small rounds still draw enough at once to fill a vector unit."""
+    return max(size, 128)

@@ -1,0 +1,171 @@
+"""Slice sampling in a learned metric, with all chains advancing one evaluation at a time."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnest.geometry.arrays import open_uniform, rows, select, to_index
+from jaxnest.geometry.circle import wrap
+from jaxnest.geometry.clusters import Clusters, find_clusters
+from jaxnest.geometry.ellipsoids import Ellipsoid, sphere
+from jaxnest.samplers.chains import Chains, blank_chains, move_chains, start_chains
+from jaxnest.samplers.protocol import Draws, LivePoints, Proposal, Sampler
+from jaxnest.samplers.regions import unroll
+from jaxnest.validation import whole_number
+
+# A bracket is never stepped out. Its width is steered so that a step takes this many evaluations.
+_TARGET_TRIES = 1.9
+_MAX_TRIES = 30
+_PAIR_MOVE_EVERY = 4
+_LEAST_CLUSTER_FOR_JUMPS = 5
+
+
+class Bracket(NamedTuple):
+    """Each chain's current step: the candidate is `point + position * directions[row]`."""
+
+    row: Array
+    low: Array
+    high: Array
+    position: Array
+    takes_ties: Array
+    """Whether a plateau at the threshold belongs to this step's slice."""
+    tries: Array
+
+
+class SliceState(NamedTuple):
+    chains: Chains
+    bracket: Bracket
+    metric: Ellipsoid
+    directions: Array
+    """The metric's axes, the cube's axes, and then moves made from pairs of live points."""
+    is_jump: Array
+    """Which directions lead from one cluster to another, and are tried once at full length."""
+    first_axis: Array
+    width: Array
+    tally: Array
+    """Evaluations and steps of this round, without the jumps."""
+
+
+def _directions(key: Array, points: Array, clusters: Clusters, width: Array) -> tuple[Array, Array]:
+    """Sweeps along the metric's axes cross a Gaussian fastest, and the cube's axes suit boxes and
+    independent parameters. Differences of live points reach what the metric misses.
+    """
+    count, ndim = points.shape
+    metric = clusters.metric
+    cube_axes = jnp.diag(1 / jnp.linalg.norm(metric.inverse, axis=1))
+    a, b = to_index(open_uniform(key, (2, count)), count)
+    offsets = rows(clusters.centres, a) - rows(clusters.centres, b)
+    differences = rows(points, a) - rows(points, b)
+    populous = clusters.sizes >= _LEAST_CLUSTER_FOR_JUMPS
+    is_jump = (
+        rows(populous, a)
+        & rows(populous, b)
+        & (rows(clusters.labels, a) != rows(clusters.labels, b))
+    )
+    pairs = jnp.where(is_jump[:, None], offsets, differences * (width / (2 * ndim) ** 0.5))
+    directions = jnp.concatenate([metric.axes * width, cube_axes * width, pairs])
+    return directions, jnp.pad(is_jump, (2 * ndim, 0))
+
+
+def start_walk(
+    keys: Array, state: SliceState, points: Array, clusters: Clusters, live: LivePoints
+) -> SliceState:
+    size, ndim = state.chains.points.shape
+    evaluations, steps = state.tally
+    width = state.width * jnp.exp((_TARGET_TRIES * steps - evaluations) / (2 * steps + 100))
+    directions, is_jump = _directions(keys[0], points, clusters, width)
+    return SliceState(
+        start_chains(keys[1], live, size),
+        state.bracket._replace(tries=jnp.zeros(size, jnp.int32)),
+        clusters.metric,
+        directions,
+        is_jump,
+        to_index(open_uniform(keys[2], (size,)), ndim),
+        width,
+        jnp.zeros(2),
+    )
+
+
+@dataclass(frozen=True)
+class Slice(Sampler):
+    """Takes slice steps from a live point, along the axes of a metric learned from the others.
+
+    Every fourth step follows the difference of two live points, or jumps between their clusters.
+
+    Args:
+        num_steps: Steps per new point. None takes 4 * ndim + 4; far fewer bias ln Z.
+    """
+
+    num_steps: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.num_steps is not None:
+            whole_number("num_steps", self.num_steps)
+
+    def steps(self, live: LivePoints) -> int:
+        return self.num_steps or 4 * live.points.shape[1] + 4
+
+    def init(self, key: Array, live: LivePoints, size: int) -> SliceState:
+        count, ndim = live.points.shape
+        floats, ints = jnp.zeros(size), jnp.zeros(size, jnp.int32)
+        return SliceState(
+            blank_chains(size, ndim),
+            Bracket(ints, floats, floats, floats, jnp.zeros(size, bool), ints),
+            sphere(jnp.zeros(ndim), 1.0),
+            jnp.zeros((2 * ndim + count, ndim)),
+            jnp.zeros(2 * ndim + count, bool),
+            ints,
+            jnp.asarray(6.0, float),
+            jnp.zeros(2),
+        )
+
+    def prepare(self, key: Array, state: SliceState, live: LivePoints) -> SliceState:
+        points, _ = unroll(live)
+        return start_walk(
+            jax.random.split(key, 3), state, points, find_clusters(points, state.metric), live
+        )
+
+    def propose(
+        self, key: Array, state: SliceState, live: LivePoints, size: int
+    ) -> tuple[SliceState, Proposal]:
+        count, ndim = live.points.shape
+        chains, old = state.chains, state.bracket
+        pair, offset, tie, position = open_uniform(key, (4, size))
+        sweep, along = jnp.divmod(chains.steps - chains.steps // _PAIR_MOVE_EVERY, ndim)
+        row = jnp.where(
+            (chains.steps + 1) % _PAIR_MOVE_EVERY == 0,
+            2 * ndim + to_index(pair, count),
+            sweep % 2 * ndim + (state.first_axis + along) % ndim,
+        )
+        takes_ties = (chains.log_likelihood == live.threshold) | (tie < live.tie_share)
+        fresh = Bracket(row, -offset, 1 - offset, old.position, takes_ties, old.tries)
+        bracket = select(old.tries == 0, fresh, old)
+        position = jnp.where(
+            rows(state.is_jump, bracket.row),
+            jnp.where(position < 0.5, -1, 1),
+            bracket.low + position * (bracket.high - bracket.low),
+        )
+        points = chains.points + position[:, None] * rows(state.directions, bracket.row)
+        proposal = Proposal(wrap(points, live.periodic), chains.steps < self.steps(live))
+        return state._replace(bracket=bracket._replace(position=position)), proposal
+
+    def update(
+        self, key: Array, state: SliceState, live: LivePoints, draws: Draws
+    ) -> tuple[SliceState, Draws]:
+        bracket, num_steps = state.bracket, self.steps(live)
+        tied = (draws.log_likelihood == live.threshold) & bracket.takes_ties
+        moves = (draws.log_likelihood > live.threshold) | tied
+        walking, jumps = state.chains.steps < num_steps, rows(state.is_jump, bracket.row)
+        stepped = walking & (moves | jumps | (bracket.tries >= _MAX_TRIES))
+        chains, draws = move_chains(state.chains, draws, moves, stepped, num_steps)
+        bracket = bracket._replace(
+            low=jnp.where(bracket.position < 0, bracket.position, bracket.low),
+            high=jnp.where(bracket.position < 0, bracket.high, bracket.position),
+            tries=jnp.where(stepped, 0, bracket.tries + 1),
+        )
+        counted = jnp.stack([walking, stepped]) & ~jumps
+        tally = state.tally + jnp.sum(counted, axis=1, dtype=state.tally.dtype)
+        return state._replace(chains=chains, bracket=bracket, tally=tally), draws
