@@ -1,13 +1,22 @@
 """Nested sampling in pure-functional JAX."""
 
-from jaxnest import priors, problems
+from jaxnest import plot, priors, problems
+from jaxnest.diagnostics.neighbours import NeighbourResult, neighbour_test
+from jaxnest.diagnostics.shrinkage import ShrinkageResult, shrinkage_test, shrinkage_test_from_runs
+from jaxnest.engine.batch import run_many
+from jaxnest.engine.gradient import log_evidence
 from jaxnest.engine.loop import resume, run
 from jaxnest.engine.program import finish, init, step
 from jaxnest.engine.state import State
 from jaxnest.engine.storage import load, save
 from jaxnest.geometry.near import draw_near
 from jaxnest.geometry.radius import bootstrap_radius
+from jaxnest.interop.exports import to_anesthetic, to_arviz
+from jaxnest.interop.host import from_numpy
+from jaxnest.interop.numpyro_model import from_numpyro
 from jaxnest.model import Model
+from jaxnest.results.compare import Comparison, compare
+from jaxnest.results.merge import merge
 from jaxnest.results.result import Result
 from jaxnest.results.status import RunWarning, Status
 from jaxnest.samplers.auto import Auto
@@ -19,3 +28,50 @@ from jaxnest.samplers.multi_ellipsoid import MultiEllipsoid
 from jaxnest.samplers.protocol import Draws, LivePoints, Proposal, Sampler
 from jaxnest.samplers.rejection import Rejection
 from jaxnest.samplers.slice import Slice
+
+__all__ = [
+    "Auto",
+    "Comparison",
+    "Draws",
+    "FriendsWalk",
+    "LivePoints",
+    "MLFriends",
+    "Metropolis",
+    "Model",
+    "MultiEllipsoid",
+    "NeighbourResult",
+    "Proposal",
+    "RadFriends",
+    "Rejection",
+    "Result",
+    "RunWarning",
+    "Sampler",
+    "ShrinkageResult",
+    "Slice",
+    "State",
+    "Status",
+    "SupFriends",
+    "bootstrap_radius",
+    "compare",
+    "draw_near",
+    "finish",
+    "from_numpy",
+    "from_numpyro",
+    "init",
+    "load",
+    "log_evidence",
+    "merge",
+    "neighbour_test",
+    "plot",
+    "priors",
+    "problems",
+    "resume",
+    "run",
+    "run_many",
+    "save",
+    "shrinkage_test",
+    "shrinkage_test_from_runs",
+    "step",
+    "to_anesthetic",
+    "to_arviz",
+]

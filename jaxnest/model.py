@@ -83,7 +83,7 @@ def from_data(args: Any) -> Any:
 
 
 @contextmanager
-def _explain_tracing_errors(what: str) -> Iterator[None]:
+def explain_tracing_errors(what: str) -> Iterator[None]:
     try:
         yield
     except TypeError as error:
@@ -152,7 +152,7 @@ class Model:
         """The parameters at one point of the unit cube."""
         ends = np.cumsum([distribution.ndim for distribution in self._distributions])
         parts = iter(jnp.split(jnp.asarray(u), ends[:-1]))
-        with _explain_tracing_errors("prior transform"):
+        with explain_tracing_errors("prior transform"):
             return jax.tree.map(
                 lambda distribution: distribution.transform(next(parts)),
                 self.prior,
@@ -162,6 +162,10 @@ class Model:
     def __repr__(self) -> str:
         name = getattr(self.log_likelihood, "__name__", repr(self.log_likelihood))
         return f"Model({name}, prior={self.prior!r}, {len(self.args)} args)"
+
+
+def with_args(model: Model, args: tuple[Any, ...]) -> Model:
+    return model.tree_unflatten(Static(model.log_likelihood), (model.prior, args))
 
 
 def periodic_axes(model: Model) -> tuple[bool, ...]:
@@ -183,7 +187,7 @@ def cube_log_likelihood(model: Model, u: Array) -> Array:
 
 
 def params_log_likelihood(model: Model, params: Any) -> Array:
-    with _explain_tracing_errors("log-likelihood"):
+    with explain_tracing_errors("log-likelihood"):
         value = model.log_likelihood(params, *from_data(model.args))
     if not isinstance(value, jax.Array | np.ndarray | numbers.Number):
         raise TypeError(

@@ -3,17 +3,16 @@
 from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxnest.engine.memory import check_run_fits
-from jaxnest.engine.program import key_words
 from jaxnest.engine.settings import Goals, Settings, check_budget
 from jaxnest.engine.state import State, updated
 from jaxnest.engine.storage import load, mismatch
 from jaxnest.geometry.arrays import pad_rows
+from jaxnest.geometry.randomness import seed_words
 from jaxnest.model import Model
 from jaxnest.results.archive import PathLike
 from jaxnest.validation import whole_number
@@ -56,7 +55,7 @@ def load_checkpoint(
     for name in ("num_live", "round_size", "tolerance", "target_error", "target_ess", "refine"):
         if saved[name] != asked[name]:
             raise mismatch(path, f"its {name} is {saved[name]:g}, not {asked[name]:g}")
-    if not np.array_equal(state.key_data, key_words(key)):
+    if not np.array_equal(state.seed, seed_words(key)):
         raise mismatch(path, "it was started from another key")
     kept = replace(settings, max_samples=state.settings.max_samples)
     max_samples = max(settings.max_samples, kept.max_samples)

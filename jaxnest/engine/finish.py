@@ -1,7 +1,6 @@
 """From a state to its result."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from threading import Event
 from typing import Any
 
 import jax
@@ -14,14 +15,15 @@ from jaxnest.engine.checkpoint import load_checkpoint, with_limits
 from jaxnest.engine.program import (
     NEVER,
     advance,
-    advance_in_place,
     as_key,
     check_pair,
     conclude,
     start,
+    take_rounds,
+    take_stages,
 )
-from jaxnest.engine.progress import progress_bar, show_state
-from jaxnest.engine.settings import configure
+from jaxnest.engine.progress import progress_bar, reject_when_traced, show_state
+from jaxnest.engine.settings import Goals, Settings, configure
 from jaxnest.engine.state import State
 from jaxnest.engine.storage import save
 from jaxnest.geometry.arrays import is_traced
@@ -49,13 +51,25 @@ class _Saver:
             self.due = ended + max(_CHECKPOINT_SECONDS, (ended - began) / _CHECKPOINT_SHARE)
 
 
-def next_quota(evaluations: int, seconds: float) -> int:
+def _next_quota(evaluations: int, seconds: float) -> int:
     """How many evaluations fit in the next slice, given the speed of the last."""
     return max(int(evaluations * min(_SLICE_SECONDS / max(seconds, 1e-6), 1000)), 1)
 
 
+def timed_start(key: Array, model: Model, goals: Goals, settings: Settings) -> tuple[State, int]:
+    """The first state, and the quota of evaluations for the first slice."""
+    began = time.monotonic()
+    state = jax.block_until_ready(start(key, model, goals, settings))
+    return state, _next_quota(settings.num_live, time.monotonic() - began)
+
+
 def drive(
-    state: State, model: Model, quota: int, checkpoint: PathLike | None, progress: bool
+    state: State,
+    model: Model,
+    quota: int,
+    checkpoint: PathLike | None = None,
+    progress: bool = False,
+    cancelled: Event | None = None,
 ) -> State:
     """Run to the end, consuming `state`.
 
@@ -63,21 +77,19 @@ def drive(
     second, where Ctrl-C, the checkpoint and the bar get their turn. Pauses change no number.
     """
     if is_traced((state, model)):
-        if checkpoint is not None or progress:
-            raise TypeError(
-                "checkpoint and progress need a call outside jit, vmap and grad. "
-                "Leave them out, or move the call."
-            )
-        return advance(state, model, NEVER, NEVER)
+        reject_when_traced(checkpoint=checkpoint, progress=progress)
+        return advance(state, model, NEVER)
     saver, num_evals, done = _Saver(checkpoint, model), int(state.num_evals), False
+    explored = bool(state.front.explored) and state.refinement is not None
     saver(state)
     with progress_bar(progress, unit=" evals", initial=num_evals) as bar:
-        while not done:
+        while not done and not (cancelled and cancelled.is_set()):
             began, before = time.monotonic(), num_evals
             pause_at = np.int32(min(num_evals + quota, NEVER))
-            state, is_done = advance_in_place(state, model, pause_at)
-            done, num_evals = bool(is_done), int(state.num_evals)
-            quota = next_quota(num_evals - before, time.monotonic() - began)
+            take = take_stages if explored else take_rounds
+            state, position = take(state, model, pause_at, NEVER)
+            num_evals, done, explored = np.asarray(position).tolist()
+            quota = _next_quota(num_evals - before, time.monotonic() - began)
             saver(state, force=done)
             if bar is not None:
                 show_state(bar, state)
@@ -96,9 +108,7 @@ def start_and_drive(
     if checkpoint is not None and resumes and not is_traced((key, model)):
         state = load_checkpoint(checkpoint, key, model, settings, goals)
         return drive(state, model, 1, checkpoint, progress)
-    began = time.monotonic()
-    state = jax.block_until_ready(start(key, model, goals, settings))
-    quota = next_quota(settings.num_live, time.monotonic() - began)
+    state, quota = timed_start(key, model, goals, settings)
     return drive(state, model, quota, checkpoint, progress)
 
 
@@ -174,6 +184,6 @@ def resume(
     """Take a state to the end of its run, with higher limits if it had reached one."""
     check_pair(state, model)
     state = jax.tree.map(jnp.copy, with_limits(state, model, max_evals, max_samples))
-    result = conclude(drive(state, model, 1, None, progress), model)
+    result = conclude(drive(state, model, 1, progress=progress), model)
     warn_about(result)
     return result

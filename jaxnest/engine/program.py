@@ -1,5 +1,6 @@
 """A run as pure functions of a state."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,7 @@ from jaxnest.engine.refine import blank_refinement, run_stage
 from jaxnest.engine.rounds import first_round, run_round
 from jaxnest.engine.settings import Goals, Settings, configure
 from jaxnest.engine.state import State, updated
+from jaxnest.geometry.randomness import seed_words
 from jaxnest.model import Model
 from jaxnest.results.report import warn_about
 from jaxnest.results.result import Result
@@ -38,45 +40,66 @@ def as_key(key: Any) -> Array:
     return key
 
 
-def key_words(key: Array) -> Array:
-    """64 bits that seed the run's own generator."""
-    words = jax.random.key_data(key)
-    return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
-
-
 @partial(jax.jit, static_argnames="settings")
 def start(key: Array, model: Model, goals: Goals, settings: Settings) -> State:
     check_run_fits(model, settings)
-    state = first_round(key_words(key), model, settings, goals)
+    state = first_round(seed_words(key), model, settings, goals)
     if settings.num_slots:
         state = updated(state, refinement=blank_refinement(settings, model.ndim))
     # Weak types would compile the loop a second time, when its own output comes back.
     return jax.tree.map(lambda leaf: lax.convert_element_type(leaf, jnp.result_type(leaf)), state)
 
 
-@jax.jit
-def advance(state: State, model: Model, pause_at: Array, max_steps: Array) -> State:
-    """Take rounds and then stages, until the run is done or one of the two limits is reached."""
+def _repeat(
+    action: Callable[..., State],
+    explored: bool,
+    state: State,
+    model: Model,
+    pause_at: Array,
+    max_steps: Array,
+) -> tuple[State, Array]:
+    """Repeat while the run is in the given phase. Also returns its evaluations, done and explored."""
 
-    def repeat(action: Any, explored: bool, carry: tuple[State, Array]) -> tuple[State, Array]:
-        def proceeds(carry: tuple[State, Array]) -> Array:
-            state, steps = carry
-            unpaused = (state.num_evals < pause_at) & (steps < max_steps)
-            return unpaused & ~state.done & (state.front.explored == explored)
+    def proceeds(carry: tuple[State, Array]) -> Array:
+        state, steps = carry
+        unpaused = (state.num_evals < pause_at) & (steps < max_steps)
+        return unpaused & ~state.done & (state.front.explored == explored)
 
-        return lax.while_loop(proceeds, lambda c: (action(c[0], model, pause_at), c[1] + 1), carry)
+    def take(carry: tuple[State, Array]) -> tuple[State, Array]:
+        return action(carry[0], model, pause_at), carry[1] + 1
 
-    carry = repeat(run_round, False, (state, jnp.int32(0)))
-    return carry[0] if state.refinement is None else repeat(run_stage, True, carry)[0]
+    state = lax.while_loop(proceeds, take, (state, jnp.int32(0)))[0]
+    return state, jnp.stack([state.num_evals, state.done, state.front.explored])
 
 
 @partial(jax.jit, donate_argnums=0)
-def advance_in_place(state: State, model: Model, pause_at: Array) -> tuple[State, Array]:
-    state = advance(state, model, pause_at, NEVER)
-    return state, state.done
+def take_rounds(
+    state: State, model: Model, pause_at: Array, max_steps: Array
+) -> tuple[State, Array]:
+    return _repeat(run_round, False, state, model, pause_at, max_steps)
+
+
+@partial(jax.jit, donate_argnums=0)
+def take_stages(
+    state: State, model: Model, pause_at: Array, max_steps: Array
+) -> tuple[State, Array]:
+    return _repeat(run_stage, True, state, model, pause_at, max_steps)
 
 
 conclude = jax.jit(finish_run)
+
+
+@jax.jit
+def advance(state: State, model: Model, max_steps: Array) -> State:
+    """Take rounds and then stages, until the run is done or `max_steps` of one kind are taken."""
+    was_explored = state.front.explored
+    state = take_rounds(state, model, NEVER, max_steps)[0]
+    if state.refinement is None:
+        return state
+    # A single step does not run on from the last round into the first stage.
+    return take_stages(
+        state, model, NEVER, jnp.where(was_explored | (max_steps > 1), max_steps, 0)
+    )[0]
 
 
 def check_pair(state: State, model: Model) -> None:
@@ -101,7 +124,7 @@ def init(key: Array, model: Model, **options: Any) -> State:
 def step(state: State, model: Model) -> State:
     """Take one round, or one stage of the final importance phase. A finished run stays as it is."""
     check_pair(state, model)
-    return advance(state, model, NEVER, np.int32(1))
+    return advance(state, model, np.int32(1))
 
 
 def finish(state: State, model: Model) -> Result:

@@ -9,6 +9,15 @@ from jaxnest.engine.state import State
 from jaxnest.validation import import_extra
 
 
+def reject_when_traced(**options: Any) -> None:
+    """Options that need Python between the rounds cannot work inside a trace."""
+    for name, value in options.items():
+        if value:
+            raise TypeError(
+                f"{name} needs a call outside jit, vmap and grad. Leave it out, or move the call."
+            )
+
+
 def progress_bar(enabled: bool, **options: Any) -> AbstractContextManager[Any]:
     """A tqdm bar, or None."""
     if not enabled:

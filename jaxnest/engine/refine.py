@@ -18,17 +18,17 @@ from jaxnest.engine.settings import Settings
 from jaxnest.engine.state import (
     Refinement,
     State,
+    Stream,
     Tally,
     eval_limit,
     has_target,
-    next_keys,
+    key_for,
     updated,
 )
 from jaxnest.geometry.arrays import (
     clip_to_cube,
     in_cube,
     map_used_rows,
-    open_uniform,
     read_rows,
     rows,
     select,
@@ -43,13 +43,16 @@ from jaxnest.geometry.mixture import (
     fit_mixture,
     mixture_log_density,
 )
+from jaxnest.geometry.randomness import open_uniform
 from jaxnest.model import Model, periodic_axes
 from jaxnest.results.evidence import Estimate, importance_weights
 
 # A held-out sample counts as this much of an independent draw when the cap is set. Fewer than
 # one, since walkers leave their samples correlated.
 _TRUST = 0.25
-_MAX_GROWTH = 7
+_DEFAULT_ERROR = 0.005
+_LEAST_LIMIT_IN_SLOTS = 16
+_MAX_GROWTH = 3
 _MAX_STAGE_IN_SLOTS = 64
 
 
@@ -71,7 +74,7 @@ def blank_refinement(settings: Settings, ndim: int) -> Refinement:
         log_cap=jnp.zeros(()),
         num_draws=none,
         stage_start=none,
-        stage_end=jnp.int32(settings.num_slots),
+        stage_end=jnp.int32(2 * settings.num_slots),
         stage_is_open=no,
         points=jnp.zeros((settings.num_slots, ndim)),
         log_likelihood=slots,
@@ -96,12 +99,16 @@ def _log_proposal(mixture: Mixture, normal: Array) -> Array:
     return mixture_log_density(mixture, normal) - log_prior
 
 
-def _planned_draws(state: State, refinement: Refinement) -> Array:
-    """Without a target, spend a set share of what the nested rounds took."""
-    slots = state.settings.num_slots
+def _wanted_error(state: State) -> Array:
+    by_default = _DEFAULT_ERROR * (400 / state.settings.num_live) ** 0.5
+    return jnp.where(has_target(state.goals), state.goals.target_error, by_default)
+
+
+def _most_draws(state: State, refinement: Refinement) -> Array:
+    """Without a target, the phase gives up at a share of what the nested rounds took."""
     nested_evals = state.tally.num_evals - refinement.num_draws
-    by_default = jnp.clip(nested_evals / 4, 5 * slots, _MAX_STAGE_IN_SLOTS * slots)
-    return jnp.where(has_target(state.goals), slots, by_default).astype(float)
+    by_default = jnp.maximum(nested_evals / 4, _LEAST_LIMIT_IN_SLOTS * state.settings.num_slots)
+    return jnp.where(has_target(state.goals), jnp.inf, by_default).astype(float)
 
 
 def _effective_size(weights: Array) -> Array:
@@ -132,8 +139,7 @@ def _open_stage(state: State, model: Model, log_z: Array, weights: Array) -> Ref
     seam = find_seam(training, periodic)
     mixture = fit_mixture(to_normal(training, seam), len(refinement.mixture.weights))
 
-    expected = jnp.maximum(_planned_draws(state, refinement), 0.5 / state.goals.target_error**2)
-    expected = jnp.maximum(expected, refinement.stage_end)
+    expected = jnp.maximum(0.5 / _wanted_error(state) ** 2, refinement.stage_end)
     log_cap = jnp.log(expected / (_TRUST * _effective_size(weights[1::2])))
 
     def excess(index: Array) -> Array:
@@ -168,7 +174,7 @@ def _draw(state: State, model: Model, log_z: Array, pause_at: Array) -> State:
 
     def draw_batch(carry: Carry) -> Carry:
         tally, num_draws, slots = carry
-        uniform = open_uniform(next_keys(state, tally.num_evals, 1)[0], (size, model.ndim + 3))
+        uniform = open_uniform(key_for(Stream.REFINE, state.seed, tally), (size, model.ndim + 3))
         normal = draw_mixture(refinement.mixture, uniform[:, 1:])
         points = wrap(clip_to_cube(ndtr(normal)) + refinement.seam, periodic)
         valid = in_cube(points)
@@ -224,10 +230,10 @@ def _close_stage(state: State, log_z: Array, weights: Array) -> Refinement:
     assert refinement is not None
     estimate, drawn = refined_estimate(refinement, log_z, weights), refinement.num_draws
     # The margins leave room for what `finish` adds and blends in.
-    too_noisy = jnp.nan_to_num(estimate.variance, nan=1.0) / (0.99 * goals.target_error) ** 2
+    too_noisy = jnp.nan_to_num(estimate.variance, nan=1.0) / (0.99 * _wanted_error(state)) ** 2
     too_few = _effective_size(jnp.exp(estimate.log_weights)) < 1.03 * goals.target_ess
     growth = jnp.maximum(jnp.where(too_noisy > 1, 1.05 * too_noisy, 1), jnp.where(too_few, 2, 1))
-    wanted = jnp.maximum(_planned_draws(state, refinement) - drawn, (growth - 1) * drawn)
+    wanted = jnp.clip(_most_draws(state, refinement) - drawn, 0, (growth - 1) * drawn)
     size = jnp.minimum(wanted, _MAX_GROWTH * drawn.astype(wanted.dtype))
     size = jnp.minimum(size, _MAX_STAGE_IN_SLOTS * settings.num_slots)
     batches = jnp.ceil(size / settings.refine_batch).astype(jnp.int32)

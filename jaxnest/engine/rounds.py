@@ -14,21 +14,22 @@ from jaxnest.engine.state import (
     Front,
     Pending,
     State,
+    Stream,
     Tally,
     eval_limit,
-    next_keys,
+    key_for,
     updated,
 )
 from jaxnest.geometry.arrays import (
     append_rows,
     in_cube,
-    open_uniform,
     pad_rows,
     read_rows,
     rows,
     select,
     write_rows,
 )
+from jaxnest.geometry.randomness import open_uniform
 from jaxnest.model import Model, periodic_axes, prior_is_valid
 from jaxnest.results.evidence import Record, Rounds, below_best
 from jaxnest.samplers.protocol import Draws, LivePoints, Proposal, as_arrays
@@ -65,16 +66,15 @@ def _draws_from_prior(state: State, live: LivePoints) -> Array:
     return (state.front.round == 0) | _on_wide_plateau(live)
 
 
-def first_round(key_data: Array, model: Model, settings: Settings, goals: Goals) -> State:
+def first_round(seed: Array, model: Model, settings: Settings, goals: Goals) -> State:
     """Draw the first live points from the prior."""
     count, ndim = settings.num_live, model.ndim
     zero, none, no = jnp.zeros(()), jnp.int32(0), jnp.array(False)
     never = jnp.full((), -jnp.inf, float)
     blank: Any = None
-    state = State(settings, key_data, goals, blank, blank, blank, blank, blank, blank, None)
-    keys = next_keys(state, none, 2)
-    uniform = open_uniform(keys[0], (count, ndim + 1))
+    state = State(settings, seed, goals, blank, blank, blank, blank, blank, blank, None)
     tally = Tally(none, none, no, prior_is_valid(model))
+    uniform = open_uniform(key_for(Stream.FIRST_POINTS, seed, tally), (count, ndim + 1), zero.dtype)
     tally, values = evaluate(model, settings, tally, uniform[:, 1:], jnp.array(True))
     values, labels, order = _sort(values, -jnp.log(uniform[:, 0]))
     ints = jnp.zeros(count, jnp.int32)
@@ -104,7 +104,9 @@ def first_round(key_data: Array, model: Model, settings: Settings, goals: Goals)
         rounds=pad_rows(jax.tree.map(lambda a: a[None], rounds), settings.max_rounds),
         pending=Pending(jnp.zeros((room, ndim)), jnp.zeros(room), none, zero, zero, zero),
     )
-    sampler_state = settings.sampler.init(keys[1], live_points(state, model), settings.round_size)
+    sampler_state = settings.sampler.init(
+        key_for(Stream.INIT, seed, tally), live_points(state, model), settings.round_size
+    )
     return updated(state, sampler_state=sampler_state)
 
 
@@ -130,7 +132,9 @@ def _draw(state: State, model: Model, pause_at: Array) -> State:
 
     def draw_batch(carry: tuple[Tally, Pending, Any]) -> tuple[Tally, Pending, Any]:
         tally, pending, sampler_state = carry
-        keys = next_keys(state, tally.num_evals, 3)
+        keys = [
+            key_for(use, state.seed, tally) for use in (Stream.PROPOSE, Stream.TIES, Stream.UPDATE)
+        ]
         sampler_state, proposal = lax.cond(
             from_prior,
             lambda: propose(keys[0], Rejection(), sampler_state),
@@ -139,7 +143,9 @@ def _draw(state: State, model: Model, pause_at: Array) -> State:
         valid = proposal.valid & in_cube(proposal.points)
         points = jnp.where(valid[:, None], proposal.points, live.points[-1])
         tally, values = evaluate(model, settings, tally, points, valid)
-        tied = (values == live.threshold) & (open_uniform(keys[1], (size,)) < live.tie_share)
+        tied = (values == live.threshold) & (
+            open_uniform(keys[1], (size,), values.dtype) < live.tie_share
+        )
         draws = Draws(points, values, (values > live.threshold) | tied)
         sampler_state, draws = lax.cond(
             from_prior,
@@ -180,7 +186,7 @@ def _commit(state: State, key: Array, complete: Array) -> State:
     live = read_rows(state.record, front.num_dead, count)
 
     room = len(pending.points)
-    labels = -jnp.log(open_uniform(key, (room,)))
+    labels = -jnp.log(open_uniform(key, (room,), front.labels.dtype))
     labels += jnp.where(pending.log_likelihood == front.threshold, front.threshold_label, 0)
     values = jnp.where(jnp.arange(room) < added, pending.log_likelihood, jnp.inf)
     values, labels, order = _sort(
@@ -254,7 +260,7 @@ def run_round(state: State, model: Model, pause_at: Array) -> State:
     """
     state = _draw(state, model, pause_at)
     complete = state.pending.count >= state.settings.round_size
-    keys = next_keys(state, state.tally.num_evals, 2)
+    keys = [key_for(use, state.seed, state.tally) for use in (Stream.LABELS, Stream.PREPARE)]
     state = _commit(state, keys[0], complete)
     live = live_points(state, model)
     sampler_state = lax.cond(

@@ -1,6 +1,7 @@
 """The state of a run."""
 
 from dataclasses import dataclass, field, replace
+from enum import IntEnum, auto
 from typing import Any, NamedTuple
 
 import jax
@@ -10,13 +11,12 @@ from jax import Array
 from jaxnest.engine.settings import NUM_PROBES, Goals, Settings
 from jaxnest.geometry.arrays import is_traced
 from jaxnest.geometry.mixture import Mixture
+from jaxnest.geometry.randomness import key_at
 from jaxnest.results.evidence import Record, Rounds
 from jaxnest.results.status import Status
 
 # A plateau below this stands for "impossible", and is never taken for the peak.
 FLOOR = -1e9
-# JAX's default generator is several times slower on a CPU, to run and to compile.
-GENERATOR = "philox4x32"
 
 
 class Tally(NamedTuple):
@@ -92,7 +92,7 @@ class State:
     """
 
     settings: Settings = field(metadata={"static": True})
-    key_data: Array
+    seed: Array
     goals: Goals
     tally: Tally
     front: Front
@@ -165,11 +165,19 @@ def eval_limit(state: State) -> Array:
     return state.goals.max_evals - state.settings.cost(NUM_PROBES)
 
 
-def next_keys(state: State, num_evals: Array, count: int) -> Array:
-    """Keys tied to the count of evaluations, so that pausing a run does not change it.
+class Stream(IntEnum):
+    """The uses of random numbers, which must not share a key."""
 
-    `count` also sets apart the callers that may meet at the same count of evaluations.
-    """
-    key = jax.random.wrap_key_data(state.key_data, impl=GENERATOR)
-    position = num_evals.astype(jnp.uint32)
-    return jax.random.split(jax.random.fold_in(jax.random.fold_in(key, count), position), count)
+    FIRST_POINTS = auto()
+    INIT = auto()
+    PREPARE = auto()
+    PROPOSE = auto()
+    UPDATE = auto()
+    TIES = auto()
+    LABELS = auto()
+    REFINE = auto()
+
+
+def key_for(stream: Stream, seed: Array, tally: Tally) -> Array:
+    """Keys are tied to the count of evaluations, so that pausing a run does not change it."""
+    return key_at(seed, tally.num_evals, stream)

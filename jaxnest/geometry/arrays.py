@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
+_SHORT_AXIS = 4
 
 
 def float_dtype() -> np.dtype:
@@ -21,22 +22,31 @@ def is_traced(tree: Any) -> bool:
 
 
 def matmul(a: Array, b: Array) -> Array:
-    """A matrix product that a GPU may not round to a shorter format."""
+    """A matrix product that a GPU may not round to a shorter format.
+
+    A very short sum is written out, so that XLA fuses it with its neighbours.
+    """
+    if min(a.ndim, b.ndim) >= 2 and a.shape[-1] <= _SHORT_AXIS:
+        terms = [a[..., :, k : k + 1] * b[..., k : k + 1, :] for k in range(a.shape[-1])]
+        return sum(terms[1:], terms[0])
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def open_uniform(key: Array, shape: tuple[int, ...]) -> Array:
-    """Uniform numbers that are never 0 or 1, where priors map to infinity."""
-    return jax.random.uniform(key, shape) + jnp.finfo(float_dtype()).eps / 2
+def sum_short_axis(values: Array, axis: int) -> Array:
+    """Written out where the axis is short, since XLA's CPU reductions are slow on those."""
+    if values.shape[axis] > 4 * _SHORT_AXIS:
+        return jnp.sum(values, axis=axis)
+    first, *rest = jnp.unstack(values, axis=axis)
+    return sum(rest, first)
 
 
-def to_gaussian(uniform: Array) -> Array:
-    """The normal quantile, cheap to compile; exact enough for outputs of `open_uniform`."""
-    return 2**0.5 * lax.erf_inv(2 * uniform - 1)
+def once(value: Array) -> Array:
+    """Compute `value` once, where XLA would repeat the work in every kernel that reads it.
 
-
-def to_index(uniform: Array, size: int) -> Array:
-    return jnp.minimum((uniform * size).astype(jnp.int32), size - 1)
+    Its CPU backend fuses through a plain barrier, but never repeats a division. The divisor is
+    a 1 that it cannot see through.
+    """
+    return value / jnp.maximum(jnp.minimum(value, 0), 1)
 
 
 def in_cube(points: Array) -> Array:

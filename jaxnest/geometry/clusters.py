@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxnest.geometry.arrays import rows
 from jaxnest.geometry.ellipsoids import Ellipsoid, from_residuals
-from jaxnest.geometry.norms import squared_distances
+from jaxnest.geometry.norms import single_distances
 
 # A link spans this many times the volume out to a typical nearest neighbour: enough to hold a
 # uniform cloud together even in one dimension, where its gaps are widest.
@@ -31,7 +31,7 @@ def _links(points: Array) -> tuple[Array, Array]:
     The ratio of second to first neighbour distances measures the dimension that the points fill,
     so that a ridge in many dimensions is not cut to pieces.
     """
-    distances = squared_distances(points, points)
+    distances = single_distances(points, points)
     first = jnp.min(jnp.where(distances > 0, distances, jnp.inf), axis=1)
     second = jnp.min(jnp.where(distances > first[:, None], distances, jnp.inf), axis=1)
     logs = jnp.log(jnp.stack([first, second]))
@@ -64,7 +64,9 @@ def find_clusters(points: Array, previous: Ellipsoid) -> Clusters:
     count, ndim = points.shape
     centre = jnp.mean(points, axis=0)
     in_metric, spacing = _links(previous._replace(centre=centre).whiten(points))
-    labels = connected_components(in_metric & _links(points)[0])
+    labels = connected_components(
+        in_metric & _links((points - centre) * (1 / jnp.max(jnp.abs(previous.axes))))[0]
+    )
     counted = jnp.concatenate([points - rows(points, labels), jnp.ones_like(points[:, :1])], axis=1)
     totals = rows(jnp.zeros_like(counted).at[labels].add(counted), labels)
     sizes = totals[:, -1]

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnest.geometry.arrays import matmul
+from jaxnest.geometry.arrays import matmul, sum_short_axis
 from jaxnest.geometry.norms import log_unit_ball_volume
+
+NUM_RESAMPLES = 12
 
 
 class Ellipsoid(NamedTuple):
@@ -66,12 +68,28 @@ def fit_covariance(points: Array) -> Ellipsoid:
     return from_residuals(centre, (points - centre) / len(points) ** 0.5)
 
 
+def scatter_matrix(white: Array, mean: Array, weights: Array) -> Array:
+    """The weighted sum of the residuals' outer products, for one or a batch of weighted means.
+
+    They sum to zero, so one factor can be the points themselves, and a batch is one product.
+    """
+    scatter = matmul((white.T - mean[..., None]) * weights[..., None, :], white)
+    return (scatter + scatter.mT) / 2
+
+
+def squared_norms(ellipsoids: Ellipsoid, white: Array) -> Array:
+    """`squared_norm` for one or a batch of ellipsoids, as one product with the points last."""
+    rotation = ellipsoids.inverse.mT
+    offsets = matmul(rotation, ellipsoids.centre[..., None])
+    squares = (matmul(rotation, white.T) - offsets) ** 2
+    return sum_short_axis(squares, -2)
+
+
 def _fit_subset(white: Array, chosen: Array) -> Ellipsoid:
     """The covariance of the chosen points, which must be roughly whitened already."""
     weights = chosen / jnp.maximum(jnp.sum(chosen), 1).astype(white.dtype)
     centre = matmul(weights, white)
-    residuals = white - centre
-    covariance = matmul(residuals.T * weights, residuals)
+    covariance = scatter_matrix(white, centre, weights)
     eps = jnp.finfo(white.dtype).eps
     covariance += jnp.diag(100 * eps * jnp.diag(covariance) + eps**2)
     axes = lax.linalg.cholesky(covariance, symmetrize_input=False).T
@@ -83,7 +101,7 @@ def left_out_reach(white: Array, chosen: Array, members: Array) -> Array:
 
     def reach(member: Array) -> Array:
         return jnp.max(
-            jnp.where(chosen, _fit_subset(white, chosen & member).squared_norm(white), 0)
+            jnp.where(chosen, squared_norms(_fit_subset(white, chosen & member), white), 0)
         )
 
     return jnp.max(jax.vmap(reach)(members))
@@ -92,7 +110,7 @@ def left_out_reach(white: Array, chosen: Array, members: Array) -> Array:
 def bound_subset(white: Array, chosen: Array, members: Array | None) -> Ellipsoid:
     """An ellipsoid around the chosen points; with `members`, enlarged by the bootstrap."""
     fit = _fit_subset(white, chosen)
-    reach = jnp.max(jnp.where(chosen, fit.squared_norm(white), 0))
+    reach = jnp.max(jnp.where(chosen, squared_norms(fit, white), 0))
     if members is not None:
         reach = jnp.maximum(reach, left_out_reach(white, chosen, members))
     return fit.scaled(jnp.sqrt(reach))

@@ -6,8 +6,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnest.geometry.arrays import matmul, rows, to_gaussian
-from jaxnest.geometry.ellipsoids import Ellipsoid, fit_covariance, invert_upper
+from jaxnest.geometry.arrays import matmul, rows
+from jaxnest.geometry.ellipsoids import (
+    Ellipsoid,
+    fit_covariance,
+    invert_upper,
+    scatter_matrix,
+    squared_norms,
+)
+from jaxnest.geometry.randomness import to_gaussian
 
 _EM_PASSES = 10
 _WIDE_SHARE = 0.1
@@ -28,12 +35,6 @@ def _widening(ndim: int) -> float:
     return 1 + 1.5 / ndim**0.5
 
 
-def _squared_norms(components: Ellipsoid, white: Array) -> Array:
-    """Shape (components, points). Points stay on the last axis, along which XLA vectorises."""
-    residuals = white.T - components.centre[:, :, None]
-    return jnp.sum(matmul(components.inverse.mT, residuals) ** 2, axis=1)
-
-
 def _assign_to_far_apart_seeds(points: Array, num_seeds: int) -> Array:
     """Taking the farthest point as the next seed gives every separate mode one."""
 
@@ -51,9 +52,8 @@ def _fit_components(white: Array, shares: Array) -> tuple[Ellipsoid, Array]:
     count, ndim = white.shape
     sizes = jnp.sum(shares, axis=1) + 1e-6
     means = matmul(shares, white) / sizes[:, None]
-    residuals = white.T - means[:, :, None]
-    scatter = matmul(residuals * shares[:, None, :], residuals.mT)
-    spread = jnp.diagonal(scatter, axis1=1, axis2=2)
+    scatter = scatter_matrix(white, means, shares)
+    spread = jnp.abs(jnp.diagonal(scatter, axis1=1, axis2=2))
     # Correlations shrink by a few points' worth, and near-empty components borrow a width.
     pooled = jnp.sum(spread, axis=0) / count + jnp.finfo(white.dtype).eps ** 2
     ridge = (spread * (0.5 + ndim / 4) + pooled) / (sizes[:, None] + 1) + 1e-5 * spread
@@ -80,8 +80,8 @@ def fit_mixture(points: Array, num_components: int) -> Mixture:
     def improve(_: int, carry: tuple[Array, Mixture]) -> tuple[Array, Mixture]:
         components, weights = _fit_components(white, carry[0])
         log_heights = jnp.log(weights) - components.log_det
-        logits = log_heights[:, None] - 0.5 * _squared_norms(components, white)
-        shares = jnp.exp(logits - jnp.max(logits, axis=0))
+        logits = log_heights[:, None] - 0.5 * squared_norms(components, white)
+        shares = jnp.exp((logits - jnp.max(logits, axis=0)).astype(jnp.float32)).astype(white.dtype)
         return shares / jnp.sum(shares, axis=0), Mixture(frame, components, weights)
 
     shares = _assign_to_far_apart_seeds(points, num_components)
@@ -92,12 +92,14 @@ def fit_mixture(points: Array, num_components: int) -> Mixture:
 def mixture_log_density(mixture: Mixture, points: Array) -> Array:
     ndim = points.shape[1]
     log_heights = (jnp.log(mixture.weights) - mixture.components.log_det)[:, None]
-    halves = 0.5 * _squared_norms(mixture.components, mixture.frame.whiten(points))
+    halves = 0.5 * squared_norms(mixture.components, mixture.frame.whiten(points))
     widening = _widening(ndim)
     narrow = log_heights + math.log1p(-_WIDE_SHARE) - halves
     wide = log_heights + math.log(_WIDE_SHARE) - ndim * math.log(widening) - halves / widening**2
     top = jnp.max(jnp.maximum(narrow, wide), axis=0)
-    total = jnp.sum(jnp.exp(narrow - top) + jnp.exp(wide - top), axis=0)
+    total = jnp.sum(
+        sum(jnp.exp((part - top).astype(jnp.float32)) for part in (narrow, wide)), axis=0
+    )
     return top + jnp.log(total) - mixture.frame.log_det - ndim / 2 * math.log(2 * math.pi)
 
 
@@ -107,10 +109,10 @@ def draw_mixture(mixture: Mixture, uniform: Array) -> Array:
     which = jnp.sum(uniform[:, -1:] > jnp.cumsum(mixture.weights)[:-1], axis=1)
     scale = jnp.where(uniform[:, -2] < _WIDE_SHARE, _widening(ndim), 1)
     noise = to_gaussian(uniform[:, :ndim]) * scale[:, None]
-    axes = mixture.components.axes
-    if len(axes) < ndim:  # cheaper than gathering a matrix for each draw
-        offsets = matmul(noise, axes)[which, jnp.arange(len(noise))]
-    else:
-        offsets = jnp.sum(noise[:, :, None] * rows(axes, which), axis=1)
+    # Transforming by every component is cheaper than gathering a matrix for each draw.
+    every = matmul(noise, jnp.swapaxes(mixture.components.axes, 0, 1).reshape(ndim, -1)).reshape(
+        -1, ndim
+    )
+    offsets = rows(every, jnp.arange(len(noise)) * len(mixture.weights) + which)
     white = rows(mixture.components.centre, which) + offsets
     return mixture.frame.centre + matmul(white, mixture.frame.axes)

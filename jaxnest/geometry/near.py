@@ -5,10 +5,10 @@ from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxnest.geometry.arrays import in_cube, matmul, open_uniform, rows, select, to_index
+from jaxnest.geometry.arrays import in_cube, matmul, once, rows, select
 from jaxnest.geometry.ellipsoids import Ellipsoid, sphere
 from jaxnest.geometry.norms import (
     Norm,
@@ -18,25 +18,31 @@ from jaxnest.geometry.norms import (
     to_unit_ball,
 )
 from jaxnest.geometry.radius import as_point_set
+from jaxnest.geometry.randomness import open_uniform, to_index
 
-BOX, BALLS, ELLIPSOID = 0, 1, 2
+BOXES, BALLS, ELLIPSOID = 0, 1, 2
+MAX_BOXES = 32
 
 
 class Region(NamedTuple):
     """The part of the unit cube that lies in any ball, and in `cut` where there is one."""
 
     centres: Array
+    num_used: Array
+    """The other centres are padding, and repeat one of these."""
     ball: Ellipsoid
     """Whitens every ball to radius 1."""
     white_centres: Array
     low: Array
-    """With `high`, the corners of the bounding box."""
+    """With `high`, the corners of the box around each group of balls."""
     high: Array
+    box_edges: Array
+    """The boxes' cumulative share of their summed volume."""
     cut: Ellipsoid | None
     envelope: Array
-    """What candidates are drawn from: BOX or ELLIPSOID (variant 1), or BALLS (variant 2)."""
+    """What candidates are drawn from: BOXES or ELLIPSOID (variant 1), or BALLS (variant 2)."""
     log_volume: Array
-    """Of the envelope, with overlapping balls counted once each."""
+    """Of the envelope, with overlapping parts counted once each."""
 
 
 def make_region(
@@ -44,44 +50,71 @@ def make_region(
     ball: Ellipsoid,
     norm: Norm,
     cut: Ellipsoid | None = None,
+    groups: Array | None = None,
+    num_used: Array | None = None,
     envelope: int | None = None,
 ) -> Region:
-    """Describe a region. By default it is drawn from the envelope that wastes the least."""
+    """Describe a region. By default it is drawn from the envelope that wastes the least.
+
+    `groups` numbers the centres from 0 to below MAX_BOXES, to give each cluster its own box.
+    """
     count, ndim = centres.shape
+    num_used = jnp.int32(count) if num_used is None else num_used
     reach = jnp.linalg.norm(ball.axes, ord=2 if norm == "euclidean" else 1, axis=0)
-    low = jnp.maximum(jnp.min(centres, axis=0) - reach, 0)
-    high = jnp.minimum(jnp.max(centres, axis=0) + reach, 1)
+    corners = jnp.concatenate(
+        [jnp.maximum(centres - reach, 0), -jnp.minimum(centres + reach, 1)], 1
+    )
+    if groups is None:
+        corners = jnp.min(corners, axis=0, keepdims=True)
+    else:
+        corners = jax.ops.segment_min(corners, groups, MAX_BOXES)
+    low, high = corners[:, :ndim], -corners[:, ndim:]
+    log_boxes = jnp.sum(jnp.log(jnp.maximum(high - low, 0)), axis=1)
+    edges = jnp.cumsum(jnp.exp(log_boxes - jnp.max(log_boxes)))
     log_volumes = [
-        jnp.sum(jnp.log(high - low)),
-        jnp.log(count) + log_unit_ball_volume(ndim, norm) + ball.log_det,
+        jnp.max(log_boxes) + jnp.log(edges[-1]),
+        jnp.log(num_used.astype(centres.dtype)) + log_unit_ball_volume(ndim, norm) + ball.log_det,
     ]
     if cut is not None:
         log_volumes.append(cut.log_volume)
     volumes = jnp.stack(log_volumes)
     choice = jnp.int32(jnp.argmin(volumes) if envelope is None else envelope)
-    return Region(centres, ball, ball.whiten(centres), low, high, cut, choice, volumes[choice])
+    white = jnp.where(jnp.arange(count)[:, None] < num_used, ball.whiten(centres), jnp.inf)
+    return Region(
+        centres, num_used, ball, white, low, high, edges / edges[-1], cut, choice, volumes[choice]
+    )
 
 
 def count_balls(region: Region, points: Array, norm: Norm) -> Array:
     inside = squared_distances(region.ball.whiten(points), region.white_centres, norm) <= 1
-    return jnp.sum(inside, axis=1, dtype=points.dtype)
+    return jnp.sum(inside, axis=1, dtype=jnp.float32)
 
 
 def try_region(key: Array, region: Region, size: int, norm: Norm) -> tuple[Array, Array]:
     """Draw from the envelope. The points marked true are uniform in the region."""
-    count, ndim = region.centres.shape
+    ndim = region.centres.shape[1]
     uniform = open_uniform(key, (size, ndim + 3))
-    origin, axes = rows(region.centres, to_index(uniform[:, -1], count)), region.ball.axes
-    if region.cut is not None:
-        from_cut = region.envelope == ELLIPSOID
-        origin, axes = select(from_cut, (region.cut.centre, region.cut.axes), (origin, axes))
-    points = jnp.where(
-        region.envelope == BOX,
-        region.low + uniform[:, :ndim] * (region.high - region.low),
-        origin + matmul(to_unit_ball(uniform[:, : ndim + 1], norm), axes),
-    )
+    pick, thinning = uniform[:, -1], uniform[:, -2]
+
+    def from_boxes() -> tuple[Array, Array]:
+        which = jnp.sum(pick[:, None] > region.box_edges[:-1], axis=1)
+        low, high = rows(region.low, which), rows(region.high, which)
+        points = once(low + uniform[:, :ndim] * (high - low))
+        holds = (region.low <= points[:, None]) & (points[:, None] <= region.high)
+        return points, thinning * jnp.sum(jnp.all(holds, axis=2), axis=1) < 1
+
+    def from_ellipsoids() -> tuple[Array, Array]:
+        origin, axes = rows(region.centres, to_index(pick, region.num_used)), region.ball.axes
+        if region.cut is not None:
+            from_cut = region.envelope == ELLIPSOID
+            origin, axes = select(from_cut, (region.cut.centre, region.cut.axes), (origin, axes))
+        return origin + matmul(to_unit_ball(uniform[:, : ndim + 1], norm), axes), jnp.ones(
+            size, bool
+        )
+
+    points, keep = lax.cond(region.envelope == BOXES, from_boxes, from_ellipsoids)
     overlaps = count_balls(region, points, norm)
-    keep = jnp.where(region.envelope == BALLS, uniform[:, -2] * overlaps < 1, overlaps > 0)
+    keep &= jnp.where(region.envelope == BALLS, thinning * overlaps < 1, overlaps > 0)
     if region.cut is not None:
         keep &= region.cut.squared_norm(points) <= 1
     return points, keep & in_cube(points)
@@ -118,6 +151,6 @@ def draw_near(
         raise ValueError(f"Unknown variant {variant!r}. Use 1, 2, or None for the cheaper one.")
     points = as_point_set(points, least=1)
     ball = sphere(jnp.mean(points, axis=0), jnp.asarray(radius, points.dtype))
-    region = make_region(points, ball, norm, envelope={None: None, 1: BOX, 2: BALLS}[variant])
+    region = make_region(points, ball, norm, envelope={None: None, 1: BOXES, 2: BALLS}[variant])
     candidates, keep = try_region(key, region, num_candidates, norm)
     return candidates, keep & (jnp.asarray(radius) > 0)

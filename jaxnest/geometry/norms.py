@@ -6,7 +6,8 @@ from typing import Literal
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnest.geometry.arrays import to_gaussian
+from jaxnest.geometry.arrays import float_dtype, once
+from jaxnest.geometry.randomness import to_gaussian
 
 Norm = Literal["euclidean", "supremum"]
 
@@ -30,7 +31,13 @@ def squared_distances(a: Array, b: Array, norm: Norm = "euclidean") -> Array:
         return combine(total, jnp.square(axis[0][:, None] - axis[1][None, :])), None
 
     total = jnp.zeros((len(a), len(b)), a.dtype)
-    return lax.scan(add_axis, total, (a.T, b.T), unroll=min(a.shape[1], _MAX_UNROLLED_AXES))[0]
+    unroll = min(a.shape[1], _MAX_UNROLLED_AXES)
+    return lax.scan(add_axis, total, (once(a.T), once(b.T)), unroll=unroll)[0]
+
+
+def single_distances(a: Array, b: Array) -> Array:
+    """Squared distances stored as float32, for whitened points. Half the memory is twice the speed."""
+    return once(squared_distances(a, b).astype(jnp.float32))
 
 
 def log_unit_ball_volume(ndim: int, norm: Norm = "euclidean") -> float:
@@ -42,7 +49,7 @@ def log_unit_ball_volume(ndim: int, norm: Norm = "euclidean") -> float:
 def to_unit_ball(uniform: Array, norm: Norm = "euclidean") -> Array:
     """Map uniform numbers of shape (n, d + 1) to n uniform points in the d-dimensional ball."""
     if norm == "supremum":
-        return 2 * uniform[:, :-1] - 1
+        return (2 * uniform[:, :-1] - 1).astype(float_dtype())
     direction = to_gaussian(uniform[:, :-1])
     length = uniform[:, -1] ** (1 / direction.shape[1])
-    return direction * (length * lax.rsqrt(jnp.sum(direction**2, axis=1)))[:, None]
+    return direction * once(length * lax.rsqrt(jnp.sum(direction**2, axis=1)))[:, None]

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnest.geometry.arrays import is_traced, open_uniform, systematic_indices
+from jaxnest.geometry.arrays import is_traced, systematic_indices
+from jaxnest.geometry.randomness import open_uniform
 from jaxnest.results import report
 from jaxnest.results.checks import Checks
 from jaxnest.results.status import Status
@@ -135,6 +136,8 @@ def _resample(key: Array, samples: Any, log_weights: Array, n: int) -> Any:
         keys = jax.random.split(key, len(log_weights))
         return jax.vmap(partial(_resample, n=n))(keys, samples, log_weights)
     offset_key, order_key = jax.random.split(key)
-    index = systematic_indices(open_uniform(offset_key, ()), jnp.exp(log_weights), n)
+    index = systematic_indices(
+        open_uniform(offset_key, (), log_weights.dtype), jnp.exp(log_weights), n
+    )
     index = jax.random.permutation(order_key, index)
     return jax.tree.map(lambda leaf: leaf[index], samples)

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnest.geometry.ellipsoids import resolution, sphere
-from jaxnest.geometry.near import Region, make_region, try_region
+from jaxnest.geometry.near import Region, make_region
 from jaxnest.geometry.norms import Norm, squared_distances
 from jaxnest.geometry.radius import covering_distance, draw_membership
 from jaxnest.samplers.protocol import LivePoints, Proposal, Sampler
-from jaxnest.samplers.regions import blank_region, fill_batch, trials_per_try, unroll
+from jaxnest.samplers.regions import blank_region, propose_in, unroll
 from jaxnest.validation import whole_number
 
 
@@ -33,7 +33,7 @@ class _Friends(Sampler):
     def init(self, key: Array, live: LivePoints, size: int) -> FriendsState:
         count, ndim = live.points.shape
         members = draw_membership(key, self.num_resamples, count)
-        return FriendsState(members, blank_region(count, ndim, cut=False), jnp.zeros(ndim))
+        return FriendsState(members, blank_region(count, ndim, clustered=False), jnp.zeros(ndim))
 
     def prepare(self, key: Array, state: FriendsState, live: LivePoints) -> FriendsState:
         points, seam = unroll(live)
@@ -46,10 +46,7 @@ class _Friends(Sampler):
     def propose(
         self, key: Array, state: FriendsState, live: LivePoints, size: int
     ) -> tuple[FriendsState, Proposal]:
-        def try_draws(key: Array) -> tuple[Array, Array]:
-            return try_region(key, state.region, trials_per_try(size), self.norm)
-
-        return state, fill_batch(key, try_draws, state.region.log_volume, state.seam, live, size)
+        return state, propose_in(key, state.region, self.norm, state.seam, live, size)
 
 
 @dataclass(frozen=True)

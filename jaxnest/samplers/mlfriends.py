@@ -9,19 +9,20 @@ from jax import Array, lax
 
 from jaxnest.geometry.arrays import rows
 from jaxnest.geometry.circle import wrap
-from jaxnest.geometry.clusters import find_clusters
-from jaxnest.geometry.ellipsoids import Ellipsoid, bootstrapped_bound, sphere
-from jaxnest.geometry.near import Region, make_region, try_region
-from jaxnest.geometry.norms import squared_distances
+from jaxnest.geometry.clusters import Clusters, find_clusters
+from jaxnest.geometry.ellipsoids import NUM_RESAMPLES, Ellipsoid, bootstrapped_bound, sphere
+from jaxnest.geometry.near import MAX_BOXES, Region, make_region
+from jaxnest.geometry.norms import single_distances, squared_distances
 from jaxnest.geometry.radius import covering_distance, draw_membership
 from jaxnest.samplers.protocol import LivePoints, Proposal, Sampler
-from jaxnest.samplers.regions import blank_region, fill_batch, trials_per_try, unroll
+from jaxnest.samplers.regions import blank_region, propose_in, unroll
 from jaxnest.validation import whole_number
 
-_ELLIPSOID_RESAMPLES = 12
 # A radius that grows by more than this in one round has jumped to the gap between modes.
 _LOG_JUMP = math.log(1.5)
 _NUM_GUARDS = 16
+# In radii. Nearer points are just the outer edge of a mode that lives on.
+_STRANDED = 3
 # A mode that should hold one live point stays empty this many nats with probability e^-3.
 _GUARD_NATS = 3.0
 
@@ -45,8 +46,10 @@ def _find_guards(
     former = wrap(state.region.centres + state.seam - seam, live.periodic)
     fresh = jnp.full(len(white), live.log_volume - _GUARD_NATS)
     expiry = jnp.concatenate([fresh, state.guard_expiry])
-    gaps = jnp.min(squared_distances(ball.whiten(former), white), axis=1)
-    stranded = (gaps > 2**2) & (expiry < live.log_volume)
+    neighbours = jnp.sum(
+        squared_distances(ball.whiten(former), white) <= _STRANDED**2, 1, jnp.float32
+    )
+    stranded = (neighbours == 0) & (expiry < live.log_volume)
     # Later rows have the higher likelihood, so they lie nearer the mode's peak.
     rank = jnp.arange(len(former), dtype=jnp.float32)
     chosen = lax.top_k(jnp.where(stranded, rank, -1), _NUM_GUARDS)[1]
@@ -54,26 +57,32 @@ def _find_guards(
 
 
 def build_region(
-    state: MLFriendsState, points: Array, seam: Array, metric: Ellipsoid, live: LivePoints
+    state: MLFriendsState, points: Array, seam: Array, clusters: Clusters, live: LivePoints
 ) -> MLFriendsState:
-    ndim = points.shape[1]
+    (count, ndim), metric = points.shape, clusters.metric
     white = metric.whiten(points)
-    reach = covering_distance(squared_distances(white, white), state.members)
-    log_radius = 0.5 * jnp.log(jnp.maximum(reach, jnp.finfo(reach.dtype).eps))
+    reach = covering_distance(single_distances(white, white), state.members).astype(white.dtype)
+    log_radius = 0.5 * jnp.log(jnp.maximum(reach, jnp.finfo(reach.dtype).eps ** 2))
     same_volume = (state.region.ball.log_det - metric.log_det) / ndim
     radius = jnp.exp(jnp.where(log_radius > same_volume + _LOG_JUMP, same_volume, log_radius))
     ball = metric.scaled(radius)
 
     guards, expiry = _find_guards(state, white / radius, ball, seam, live)
     guarding = jnp.isfinite(expiry)
-    # A spare slot repeats a live point; the 1/m rule makes up for the double ball.
     centres = jnp.concatenate([points, jnp.where(guarding[:, None], guards, points[-1])])
 
-    cut = bootstrapped_bound(points, state.members[:_ELLIPSOID_RESAMPLES])
+    cut = bootstrapped_bound(points, state.members[:NUM_RESAMPLES])
     ball_reach = jnp.sqrt(jnp.sum(cut._replace(centre=jnp.zeros(ndim)).squared_norm(ball.axes)))
     guard_reach = jnp.sqrt(cut.squared_norm(guards)) + ball_reach
     cut = cut.scaled(jnp.max(jnp.where(guarding, guard_reach, 1), initial=1))
-    return MLFriendsState(state.members, make_region(centres, ball, "euclidean", cut), seam, expiry)
+    numbers = jnp.cumsum(clusters.labels == jnp.arange(count), dtype=jnp.int32) - 1
+    groups = rows(numbers, clusters.labels)
+    guard_groups = jnp.where(guarding, numbers[-1] + 1 + jnp.arange(_NUM_GUARDS), groups[-1])
+    groups = jnp.minimum(jnp.concatenate([groups, guard_groups]), MAX_BOXES - 1)
+    region = make_region(
+        centres, ball, "euclidean", cut, groups, count + jnp.sum(guarding, dtype=jnp.int32)
+    )
+    return MLFriendsState(state.members, region, seam, expiry)
 
 
 @dataclass(frozen=True)
@@ -94,7 +103,7 @@ class MLFriends(Sampler):
 
     def init(self, key: Array, live: LivePoints, size: int) -> MLFriendsState:
         count, ndim = live.points.shape
-        region = blank_region(count + _NUM_GUARDS, ndim, cut=True)._replace(
+        region = blank_region(count + _NUM_GUARDS, ndim, clustered=True)._replace(
             centres=jnp.pad(live.points, ((0, _NUM_GUARDS), (0, 0)), constant_values=0.5),
             ball=sphere(jnp.zeros(ndim), ndim**0.5),
         )
@@ -105,13 +114,9 @@ class MLFriends(Sampler):
 
     def prepare(self, key: Array, state: MLFriendsState, live: LivePoints) -> MLFriendsState:
         points, seam = unroll(live)
-        metric = find_clusters(points, state.region.ball).metric
-        return build_region(state, points, seam, metric, live)
+        return build_region(state, points, seam, find_clusters(points, state.region.ball), live)
 
     def propose(
         self, key: Array, state: MLFriendsState, live: LivePoints, size: int
     ) -> tuple[MLFriendsState, Proposal]:
-        def try_draws(key: Array) -> tuple[Array, Array]:
-            return try_region(key, state.region, trials_per_try(size), "euclidean")
-
-        return state, fill_batch(key, try_draws, state.region.log_volume, state.seam, live, size)
+        return state, propose_in(key, state.region, "euclidean", state.seam, live, size)

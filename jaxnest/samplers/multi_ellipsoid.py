@@ -9,16 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from jaxnest.geometry.arrays import in_cube, matmul, open_uniform, rows, zeros_like_output
-from jaxnest.geometry.ellipsoids import Ellipsoid, fit_covariance
+from jaxnest.geometry.arrays import in_cube, matmul, rows, zeros_like_output
+from jaxnest.geometry.ellipsoids import NUM_RESAMPLES, Ellipsoid, fit_covariance
 from jaxnest.geometry.norms import to_unit_ball
 from jaxnest.geometry.partition import cover_with_ellipsoids
 from jaxnest.geometry.radius import draw_membership
+from jaxnest.geometry.randomness import open_uniform
 from jaxnest.samplers.protocol import LivePoints, Proposal, Sampler
 from jaxnest.samplers.regions import fill_batch, trials_per_try, unroll
 from jaxnest.validation import positive_number, whole_number
-
-_NUM_RESAMPLES = 12
 
 
 class EllipsoidsState(NamedTuple):
@@ -55,7 +54,7 @@ class MultiEllipsoid(Sampler):
         points, seam = unroll(live)
         frame = fit_covariance(points)
         depth = int(math.log2(max(min(self.max_ellipsoids, count // (2 * ndim + 1)), 1)))
-        members = None if self.enlargement else draw_membership(key, _NUM_RESAMPLES, count)
+        members = None if self.enlargement else draw_membership(key, NUM_RESAMPLES, count)
         log_volume_per_point = live.log_volume - math.log(count) - frame.log_det
         white, in_use = cover_with_ellipsoids(
             frame.whiten(points), depth, log_volume_per_point, members

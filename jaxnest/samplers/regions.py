@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnest.geometry.arrays import append_rows, zeros_like_output
 from jaxnest.geometry.circle import find_seam, wrap
 from jaxnest.geometry.ellipsoids import sphere
-from jaxnest.geometry.near import Region, make_region
+from jaxnest.geometry.near import Region, make_region, try_region
+from jaxnest.geometry.norms import Norm
+from jaxnest.geometry.randomness import subkey
 from jaxnest.samplers.protocol import LivePoints, Proposal
 
 # A region that passes fewer trials pads its batch, so the budget of evaluations bounds the time.
@@ -22,12 +23,18 @@ def unroll(live: LivePoints) -> tuple[Array, Array]:
     return wrap(live.points - seam, live.periodic), seam
 
 
-def blank_region(count: int, ndim: int, cut: bool) -> Region:
+def unused(region: Region) -> Region:
+    """Under vmap, a branch that is not taken still runs. This makes `fill_batch` skip its loop."""
+    return region._replace(log_volume=jnp.full_like(region.log_volume, jnp.nan))
+
+
+def blank_region(count: int, ndim: int, clustered: bool) -> Region:
     def build() -> Region:
         ball = sphere(jnp.zeros(ndim), 1.0)
-        return make_region(jnp.zeros((count, ndim)), ball, "euclidean", ball if cut else None)
+        extras = (ball, jnp.zeros(count, jnp.int32)) if clustered else (None, None)
+        return make_region(jnp.zeros((count, ndim)), ball, "euclidean", *extras)
 
-    return zeros_like_output(build)
+    return unused(zeros_like_output(build))
 
 
 def fill_batch(
@@ -42,7 +49,7 @@ def fill_batch(
 
     def try_more(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         points, count, trials, tries = carry
-        points, ends = append_rows(points, count, *try_draws(jax.random.fold_in(key, tries)))
+        points, ends = append_rows(points, count, *try_draws(subkey(key, tries)))
         # Draws after the one that filled the batch do not count as trials.
         used = jnp.sum(ends < size, dtype=jnp.int32) + (ends[-1] >= size)
         return points, ends[-1], trials + used, tries + 1
@@ -50,7 +57,7 @@ def fill_batch(
     zero = jnp.int32(0)
     start = jnp.zeros((size, len(seam)), seam.dtype), zero, zero, zero
     points, count, trials, _ = lax.while_loop(
-        lambda c: (c[1] < size) & (c[3] < _MAX_TRIES), try_more, start
+        lambda c: (c[1] < size) & (c[3] < _MAX_TRIES) & ~jnp.isnan(log_volume), try_more, start
     )
     return Proposal(
         wrap(points + seam, live.periodic), jnp.arange(size) < count, log_volume, trials
@@ -60,3 +67,12 @@ def fill_batch(
 def trials_per_try(size: int) -> int:
     """Small rounds still draw enough at once to fill a vector unit."""
     return max(size, 128)
+
+
+def propose_in(
+    key: Array, region: Region, norm: Norm, seam: Array, live: LivePoints, size: int
+) -> Proposal:
+    def try_draws(key: Array) -> tuple[Array, Array]:
+        return try_region(key, region, trials_per_try(size), norm)
+
+    return fill_batch(key, try_draws, region.log_volume, seam, live, size)

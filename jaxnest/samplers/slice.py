@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnest.geometry.arrays import open_uniform, rows, select, to_index
+from jaxnest.geometry.arrays import rows, select
 from jaxnest.geometry.circle import wrap
 from jaxnest.geometry.clusters import Clusters, find_clusters
 from jaxnest.geometry.ellipsoids import Ellipsoid, sphere
+from jaxnest.geometry.randomness import open_uniform, subkey, to_index
 from jaxnest.samplers.chains import Chains, blank_chains, move_chains, start_chains
 from jaxnest.samplers.protocol import Draws, LivePoints, Proposal, Sampler
 from jaxnest.samplers.regions import unroll
@@ -71,19 +71,19 @@ def _directions(key: Array, points: Array, clusters: Clusters, width: Array) -> 
 
 
 def start_walk(
-    keys: Array, state: SliceState, points: Array, clusters: Clusters, live: LivePoints
+    key: Array, state: SliceState, points: Array, clusters: Clusters, live: LivePoints
 ) -> SliceState:
     size, ndim = state.chains.points.shape
     evaluations, steps = state.tally
     width = state.width * jnp.exp((_TARGET_TRIES * steps - evaluations) / (2 * steps + 100))
-    directions, is_jump = _directions(keys[0], points, clusters, width)
+    directions, is_jump = _directions(subkey(key, 0), points, clusters, width)
     return SliceState(
-        start_chains(keys[1], live, size),
+        start_chains(subkey(key, 1), live, size),
         state.bracket._replace(tries=jnp.zeros(size, jnp.int32)),
         clusters.metric,
         directions,
         is_jump,
-        to_index(open_uniform(keys[2], (size,)), ndim),
+        to_index(open_uniform(subkey(key, 2), (size,)), ndim),
         width,
         jnp.zeros(2),
     )
@@ -124,16 +124,14 @@ class Slice(Sampler):
 
     def prepare(self, key: Array, state: SliceState, live: LivePoints) -> SliceState:
         points, _ = unroll(live)
-        return start_walk(
-            jax.random.split(key, 3), state, points, find_clusters(points, state.metric), live
-        )
+        return start_walk(key, state, points, find_clusters(points, state.metric), live)
 
     def propose(
         self, key: Array, state: SliceState, live: LivePoints, size: int
     ) -> tuple[SliceState, Proposal]:
         count, ndim = live.points.shape
         chains, old = state.chains, state.bracket
-        pair, offset, tie, position = open_uniform(key, (4, size))
+        pair, offset, tie, position = open_uniform(key, (4, size)).astype(live.points.dtype)
         sweep, along = jnp.divmod(chains.steps - chains.steps // _PAIR_MOVE_EVERY, ndim)
         row = jnp.where(
             (chains.steps + 1) % _PAIR_MOVE_EVERY == 0,

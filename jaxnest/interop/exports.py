@@ -1,0 +1,77 @@
+"""Results as objects of anesthetic and ArviZ."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxnest.results.report import require_one_run
+from jaxnest.results.result import Result
+from jaxnest.results.tables import named_columns, named_leaves
+from jaxnest.validation import import_extra
+
+_ANESTHETIC_COLUMNS = ("logL", "logL_birth", "nlive")
+
+
+def _strictly_rising(values: np.ndarray) -> np.ndarray:
+    """anesthetic drops a point that ties with its birth contour, and with it that prior volume.
+
+    So -inf becomes negligibly low, and ties move apart in their last digits.
+    """
+    finite = np.isfinite(values)
+    lowest = np.min(values, where=finite, initial=0)
+    values = np.where(finite, values, lowest - 1000 - 1e-6 * abs(lowest))
+    for index in range(1, len(values)):
+        if values[index] <= values[index - 1]:
+            values[index] = values[index - 1] + np.spacing(max(abs(values[index - 1]), 1))
+    return values
+
+
+def to_anesthetic(result: Result) -> Any:
+    """The nested samples with their birth contours, as `anesthetic.NestedSamples`.
+
+    anesthetic weighs them anew, so its ln Z is the classic estimate. The final importance draws
+    have no contours, and are left out.
+    """
+    anesthetic = import_extra("anesthetic", "anesthetic")
+    require_one_run(result, "to_anesthetic")
+    counts = np.trim_zeros(np.asarray(result.live_counts), "b")
+    levels = _strictly_rising(np.asarray(result.log_likelihood, float)[: len(counts)])
+    # The live counts say how many points were born at each death, also among ties.
+    num_born = np.diff(counts, prepend=1, append=0) + 1
+    births = np.empty(len(counts))
+    by_birth = np.argsort(np.asarray(result.birth_log_likelihood)[: len(counts)], kind="stable")
+    births[by_birth] = np.repeat(np.append(-np.inf, levels), num_born)
+    columns = named_columns(result.samples)
+    return anesthetic.NestedSamples(
+        data=np.stack(list(columns.values()), axis=1)[: len(counts)],
+        columns=[name + "_" * (name in _ANESTHETIC_COLUMNS) for name in columns],
+        logL=levels,
+        logL_birth=births,
+        logzero=-np.inf,
+    )
+
+
+def to_arviz(result: Result, key: Array | None = None, num_samples: int | None = None) -> Any:
+    """Equally weighted samples as ArviZ's `InferenceData`, or `DataTree` from ArviZ 1 on.
+
+    Each run of a batch is a chain. By default, a chain has as many draws as the least `ess`.
+    """
+    arviz = import_extra("arviz", "arviz")
+    size = max(int(np.min(result.ess)), 1) if num_samples is None else num_samples
+    draws = result.resample(jax.random.key(0) if key is None else key, size)
+    axes = np.ndim(result.log_z)
+    posterior = {
+        name: leaf.reshape(-1, *leaf.shape[axes:]) for name, leaf in named_leaves(draws).items()
+    }
+    if int(arviz.__version__.partition(".")[0]) >= 1:
+        data = arviz.from_dict({"posterior": posterior})
+    else:
+        data = arviz.from_dict(posterior=posterior)
+    data.posterior.attrs.update(
+        inference_library="jaxnest",
+        log_z=np.asarray(result.log_z).tolist(),
+        log_z_err=np.asarray(result.log_z_err).tolist(),
+    )
+    return data

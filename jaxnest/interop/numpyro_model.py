@@ -1,0 +1,129 @@
+"""NumPyro models as jaxnest models."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnest.model import Model, as_data, explain_tracing_errors, from_data
+from jaxnest.priors import UnitCube
+from jaxnest.priors.base import Static
+from jaxnest.priors.from_numpyro import cube_shape, quantile
+from jaxnest.validation import import_extra
+
+
+def _is_latent(site: dict[str, Any]) -> bool:
+    return site["type"] == "sample" and not site["is_observed"]
+
+
+def _check_site(site: dict[str, Any]) -> None:
+    problem = None
+    if site["type"] == "param":
+        problem = "is a numpyro.param. Give it a prior, or pass its value as an argument"
+    elif site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+        problem = (
+            "is a plate with subsampling. The evidence needs all the data: drop subsample_size"
+        )
+    elif site["type"] == "control_flow":
+        problem = "uses NumPyro's scan or cond. Sample outside it, or use a Python loop"
+    elif _is_latent(site) and site["scale"] is not None:
+        problem = "has a scaled prior, which is not normalised. Scale only observed sites"
+    if problem:
+        raise ValueError(f"The site {site.get('name') or site['type']!r} {problem}.")
+
+
+@dataclass(frozen=True)
+class _Program:
+    """Compares by its function, so that new data for the same function compiles nothing."""
+
+    fn: Static
+    keywords: tuple[str, ...]
+
+    def trace(self, draw: Callable[[dict[str, Any]], Any], args: tuple) -> dict[str, Any]:
+        """Run the model with `draw` giving the value of each latent site."""
+        numpyro = import_extra("numpyro", "numpyro")
+
+        class Substitute(numpyro.primitives.Messenger):  # type: ignore[name-defined]
+            def process_message(self, site: dict[str, Any]) -> None:
+                _check_site(site)
+                if _is_latent(site) and site["value"] is None:
+                    site["value"] = draw(site)
+
+        split = len(args) - len(self.keywords)
+        traced = numpyro.handlers.trace(Substitute(self.fn.value))
+        return traced.get_trace(*args[:split], **dict(zip(self.keywords, args[split:])))
+
+    def transform(self, take: Callable[[int], Array], args: tuple) -> dict[str, Any]:
+        """The latent and deterministic sites. `take(n)` gives the next n axes of the cube."""
+
+        def draw(site: dict[str, Any]) -> Array:
+            distribution = site["fn"]
+            shape = cube_shape(distribution, distribution.shape(site["kwargs"]["sample_shape"]))
+            try:
+                return quantile(distribution, take(math.prod(shape)).reshape(shape))
+            except NotImplementedError as error:
+                raise ValueError(
+                    f"The site {site['name']!r} cannot be sampled: {error}. Give it a proper "
+                    "prior, or build it from simpler sites and numpyro.deterministic."
+                ) from None
+
+        sites = self.trace(draw, args).values()
+        return {
+            s["name"]: s["value"] for s in sites if _is_latent(s) or s["type"] == "deterministic"
+        }
+
+    def __call__(self, params: dict[str, Any], *args: Any) -> Array:
+        total = jnp.zeros(())
+        for site in self.trace(lambda site: params[site["name"]], args).values():
+            if site["type"] == "sample" and site["is_observed"]:
+                scale = 1 if site["scale"] is None else site["scale"]
+                total += jnp.sum(scale * site["fn"].log_prob(site["value"]))
+        return total
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class _NumPyroModel(Model):
+    """Its prior may depend on the data, so the transform is part of the program."""
+
+    log_likelihood: _Program
+
+    def transform(self, u: Array) -> Any:
+        used = 0
+
+        def take(count: int) -> Array:
+            nonlocal used
+            used += count
+            if used > len(u):
+                raise ValueError(
+                    "These data give the model more parameters. Call from_numpyro anew."
+                )
+            return u[used - count : used]
+
+        return self.log_likelihood.transform(take, from_data(self.args))
+
+
+def from_numpyro(model_fn: Callable[..., Any], *args: Any, **kwargs: Any) -> Model:
+    """A `Model` from a NumPyro model and the arguments to call it with.
+
+    Observed sites and factors make the likelihood. The samples are a dict of the latent and the
+    deterministic sites. Python ints and bools stay constants, as they may set a plate's size. The
+    model's `args` are the positional arguments, then the keyword ones.
+    """
+    import_extra("numpyro", "numpyro")
+    program = _Program(Static(model_fn), tuple(kwargs))
+    data = as_data(tuple(Static(x) if isinstance(x, int) else x for x in (*args, *kwargs.values())))
+    sizes = []
+
+    def take(count: int) -> Array:
+        sizes.append(count)
+        return jnp.full(count, 0.5)
+
+    with explain_tracing_errors("NumPyro model"):
+        jax.eval_shape(lambda data: program.transform(take, from_data(data)), data)
+    if not sum(sizes):
+        raise ValueError("The NumPyro model has no latent sample site, so there is no prior.")
+    return _NumPyroModel(program, UnitCube(sum(sizes)), data)

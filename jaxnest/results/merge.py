@@ -1,0 +1,155 @@
+"""Pooling independent runs of one model."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import special, stats
+
+from jaxnest.geometry.arrays import is_traced
+from jaxnest.results.checks import SIGNIFICANCE, Checks
+from jaxnest.results.evidence import below_best, classic_estimate
+from jaxnest.results.report import warn_about
+from jaxnest.results.result import Result
+from jaxnest.results.status import RunWarning, Status
+
+_CUT_SHORT = (Status.RUNNING, Status.MAX_EVALS, Status.MAX_SAMPLES)
+
+
+def _single_runs(given: Any) -> list[Result]:
+    if isinstance(given, Result):
+        if is_traced(given):
+            raise TypeError("merge changes the arrays' lengths, so call it outside jit and vmap.")
+        host = jax.tree.map(np.asarray, given)
+        return (
+            [host[index] for index in np.ndindex(host.log_z.shape)] if host.log_z.ndim else [host]
+        )
+    if not isinstance(given, Iterable) or isinstance(given, str | dict):
+        raise TypeError(f"merge takes results or lists of them, but got {type(given).__name__}.")
+    return [run for item in given for run in _single_runs(item)]
+
+
+def _shares(errors: np.ndarray) -> np.ndarray:
+    """By inverse variance. Similar error bars count alike: their differences are noise that goes
+    with the errors themselves, and weighing by it would bias the mean.
+    """
+    floor = np.finfo(float).tiny ** 0.25
+    weights = np.ones_like(errors) if errors.max() <= 2 * errors.min() else (errors + floor) ** -2
+    return weights / weights.sum()
+
+
+def _pooled_order(runs: list[Result]) -> tuple[np.ndarray, np.ndarray]:
+    """The order of all used rows, nested samples first, and the pooled live count of each."""
+    keys, changes = [], []
+    for run in runs:
+        counts, values = (
+            np.asarray(a[: run.num_samples]) for a in (run.live_counts, run.log_likelihood)
+        )
+        # On a plateau, the order is by how far each run had shrunk its volume there.
+        depth = np.cumsum(1 / np.maximum(counts, 1))
+        starts = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
+        before = np.append(0, depth)[np.repeat(starts, np.diff(starts, append=len(values)))]
+        keys.append(np.stack([depth - before, values, counts == 0]))
+        changes.append(np.diff(counts, append=0))
+    order = np.lexsort(np.concatenate(keys, axis=1))
+    steps = np.concatenate(changes)[order]
+    return order, sum(run.live_counts[0] for run in runs) + np.cumsum(steps) - steps
+
+
+def _pooled_p(p_values: list[Any]) -> float:
+    """Bonferroni's bound: many runs do not fail for a flaw too small to matter in each."""
+    known = np.array(p_values)[~np.isnan(p_values)]
+    return min(known.min() * len(known), 1) if len(known) else np.nan
+
+
+def merge(*results: Result | Iterable[Result]) -> Result:
+    """Pool independent runs of one model, of any lengths and live counts, into one result.
+
+    Takes single results, batches, and lists of either. ln Z is the runs' weighted mean. Their
+    scatter is set against their error bars in `checks`, and widens the error bar if it is too large.
+    Runs that were cut short count only towards the classic estimate, unless all were.
+    """
+    runs = _single_runs(results)
+    if not runs:
+        raise ValueError("merge needs at least one result.")
+    if len({str(jax.tree.map(lambda a: a.shape[1:], run.samples)) for run in runs}) > 1:
+        raise ValueError("These runs have different parameters. Merge only runs of one model.")
+    if len(
+        {(run.log_z.item(), run.log_likelihood[:8].tobytes(), run.ess.item()) for run in runs}
+    ) < len(runs):
+        raise ValueError("A run occurs twice. Give each run its own key, and merge it once.")
+    statuses = np.array([run.status for run in runs])
+    counted = ~np.isin(statuses, _CUT_SHORT)
+    if not counted.any():
+        counted[:] = True
+    if not counted.all():
+        warnings.warn(
+            f"{np.sum(~counted)} of {len(runs)} runs were cut short, and count only towards the "
+            "classic estimate.",
+            RunWarning,
+            stacklevel=2,
+        )
+    kept = [run for run, keep in zip(runs, counted) if keep]
+    log_zs, errors = np.array([(run.log_z, run.log_z_err) for run in kept], float).T
+    if not np.isfinite([log_zs, errors]).all():
+        raise ValueError(f"A run has no finite ln Z. {Status(statuses.max()).message}")
+    shares = np.zeros(len(runs))
+    shares[counted] = _shares(errors)
+    log_z, error = shares[counted] @ log_zs, np.linalg.norm(shares[counted] * errors)
+    scatter_p = ratio = np.nan
+    if len(kept) > 1:
+        chi_square = np.sum(((log_zs - log_z) / errors) ** 2)
+        scatter_p, ratio = (
+            stats.chi2.sf(chi_square, len(kept) - 1),
+            (chi_square / (len(kept) - 1)) ** 0.5,
+        )
+        error *= ratio if scatter_p < SIGNIFICANCE else 1
+
+    order, counts = _pooled_order(runs)
+
+    def pooled(*columns: np.ndarray) -> np.ndarray:
+        return np.concatenate([c[: run.num_samples] for c, run in zip(columns, runs)])[order]
+
+    with np.errstate(divide="ignore"):
+        log_weights = pooled(*(run.log_weights + np.log(s) for run, s in zip(runs, shares)))
+    weights = special.softmax(log_weights)
+    values = jnp.asarray(pooled(*(run.log_likelihood for run in runs)))
+    best = values[np.count_nonzero(counts) - 1]
+    classic = classic_estimate(below_best(values, best), jnp.asarray(counts))
+    checks = Checks(
+        *(
+            jnp.asarray(figure, float)
+            for figure in (
+                _pooled_p([run.checks.insertion_p for run in kept]),
+                _pooled_p([run.checks.volume_p for run in kept]),
+                weights.max(),
+                max(run.checks.weight_limit.item() for run in kept),
+                scatter_p,
+                ratio,
+            )
+        )
+    )
+    merged = Result(
+        log_z=jnp.asarray(log_z, float),
+        log_z_err=jnp.asarray(error, float),
+        samples=jax.tree.map(lambda *c: jnp.asarray(pooled(*c)), *(run.samples for run in runs)),
+        log_weights=jnp.asarray(log_weights, float),
+        log_likelihood=values,
+        ess=jnp.asarray(1 / np.sum(weights**2), float),
+        information=jnp.asarray(shares[counted] @ [run.information for run in kept], float),
+        # NumPy's integers, since the sums can pass 32 bits.
+        num_evals=np.sum([run.num_evals for run in runs], dtype=np.int64),  # type: ignore[arg-type]
+        num_nan=np.sum([run.num_nan for run in runs], dtype=np.int64),  # type: ignore[arg-type]
+        status=jnp.int32(statuses[counted].max()),
+        checks=checks,
+        classic_log_z=classic.log_z + best,
+        classic_log_z_err=jnp.sqrt(classic.variance),
+        num_samples=jnp.int32(len(order)),
+        live_counts=jnp.asarray(counts, jnp.int32),
+        birth_log_likelihood=jnp.asarray(pooled(*(run.birth_log_likelihood for run in runs))),
+    )
+    warn_about(merged)
+    return merged
