@@ -36,7 +36,8 @@ class NeighbourResult:
             return f"NeighbourResult(p_value={self.p_value})"
         side = "close to" if np.nanmean(self.quantiles) < 0.5 else "far from"
         failed = f"FAILED, new points lie too {side} the live points"
-        return f"Neighbour test: {'passed' if self.p_value >= FAILS_BELOW else failed} (p = {self.p_value:.3g})"
+        verdict = "passed" if self.p_value >= FAILS_BELOW else failed
+        return f"Neighbour test: {verdict} (p = {self.p_value:.3g})"
 
 
 @partial(jax.jit, static_argnames=("problem", "settings", "num_rounds"))

@@ -35,7 +35,7 @@ class ShrinkageResult:
     """Of the Kolmogorov-Smirnov test that t ** n is uniform, pooled over the runs."""
     statistic: Array
     bias_per_nat: Array
-    """The bias of the classic ln Z per nat of information; positive if the volume shrinks too fast."""
+    """Of the classic ln Z, per nat of information; positive if the volume shrinks too fast."""
     bias_per_nat_err: Array
     num_evals: Array
     """Of all runs together, as a float, since it can pass 32 bits."""
@@ -149,8 +149,8 @@ def shrinkage_test(
     result = _run_batch(keys, goals, problem, settings, num_iterations)
     if not is_traced(result) and (missing := int(np.isnan(result.shrinkages).sum())):
         warnings.warn(
-            f"The runs ended with {missing:,} of {result.shrinkages.size:,} shrinkages missing, and "
-            "the test uses the rest. Raise max_evals or lower num_iterations.",
+            f"The runs ended with {missing:,} of {result.shrinkages.size:,} shrinkages missing, "
+            "and the test uses the rest. Raise max_evals or lower num_iterations.",
             RunWarning,
             stacklevel=2,
         )
@@ -180,7 +180,7 @@ def shrinkage_test_from_runs(
 
     Args:
         problem: The problem that was run.
-        log_likelihood: The dead points' ln L, from the run's start; or a list of these, one per run.
+        log_likelihood: The dead points' ln L, from the run's start; or a list, one for each run.
         live_counts: The number of live points at each death: one number, or one for each point.
             With one number, leave out the final live points.
         birth_log_likelihood: In place of `live_counts`, the threshold above which each point was

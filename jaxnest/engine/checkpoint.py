@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxnest.engine.memory import check_run_fits
 from jaxnest.engine.settings import Goals, Settings, check_budget
-from jaxnest.engine.state import State, updated
+from jaxnest.engine.state import State
 from jaxnest.engine.storage import load, mismatch
 from jaxnest.geometry.arrays import pad_rows
 from jaxnest.geometry.randomness import seed_words
@@ -21,7 +21,7 @@ from jaxnest.validation import whole_number
 def with_limits(state: State, model: Model, max_evals: Any, max_samples: Any) -> State:
     if max_evals is not None:
         budget = jnp.asarray(check_budget(max_evals, state.settings))
-        state = updated(state, goals=state.goals._replace(max_evals=budget))
+        state = replace(state, goals=state.goals._replace(max_evals=budget))
     if max_samples is None or max_samples == state.settings.max_samples:
         return state
     max_samples = whole_number("max_samples", max_samples, state.settings.max_samples)
@@ -30,7 +30,7 @@ def with_limits(state: State, model: Model, max_evals: Any, max_samples: Any) ->
     if refinement is not None:
         excess, past = pad_rows((refinement.excess, refinement.past_excess), max_samples // 2)
         refinement = refinement._replace(excess=excess, past_excess=past)
-    return updated(
+    return replace(
         state,
         settings=settings,
         record=pad_rows(state.record, max_samples),
@@ -59,4 +59,4 @@ def load_checkpoint(
         raise mismatch(path, "it was started from another key")
     kept = replace(settings, max_samples=state.settings.max_samples)
     max_samples = max(settings.max_samples, kept.max_samples)
-    return with_limits(updated(state, settings=kept), model, goals.max_evals, max_samples)
+    return with_limits(replace(state, settings=kept), model, goals.max_evals, max_samples)

@@ -59,7 +59,9 @@ def collect(chunks: Iterable[Result], num_runs: int) -> Result:
             width = min(math.ceil(needed * _HEADROOM), capacity)
             require_room(full_bytes * width / capacity, num_runs)
             leaves = [leaf[:filled] for leaf in leaves or new]
-            fills = [np.concatenate(rows) for rows in zip(*paddings)] or [0] * len(new)
+            fills: list[Any] = [np.concatenate(rows) for rows in zip(*paddings)] or [
+                np.zeros(1)
+            ] * len(new)
             _resized(leaves, num_runs, width, fills)
         for leaf, values in zip(leaves, new):
             leaf[filled : filled + size] = values[:, :width] if values.ndim > 1 else values

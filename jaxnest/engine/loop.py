@@ -85,7 +85,7 @@ def drive(
     with progress_bar(progress, unit=" evals", initial=num_evals) as bar:
         while not done and not (cancelled and cancelled.is_set()):
             began, before = time.monotonic(), num_evals
-            pause_at = np.int32(min(num_evals + quota, NEVER))
+            pause_at = np.int32(min(num_evals + quota, int(NEVER)))
             take = take_stages if explored else take_rounds
             state, position = take(state, model, pause_at, NEVER)
             num_evals, done, explored = np.asarray(position).tolist()

@@ -1,6 +1,7 @@
 """A run as pure functions of a state."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,7 +15,7 @@ from jaxnest.engine.memory import check_run_fits
 from jaxnest.engine.refine import blank_refinement, run_stage
 from jaxnest.engine.rounds import first_round, run_round
 from jaxnest.engine.settings import Goals, Settings, configure
-from jaxnest.engine.state import State, updated
+from jaxnest.engine.state import State
 from jaxnest.geometry.randomness import seed_words
 from jaxnest.model import Model
 from jaxnest.results.report import warn_about
@@ -35,7 +36,7 @@ def as_key(key: Any) -> Array:
         )
     if key.shape:
         raise ValueError(
-            f"key must be one key, but has shape {key.shape}. For many runs use run_many or jax.vmap."
+            f"key must be one key, but has shape {key.shape}. For many, use run_many or jax.vmap."
         )
     return key
 
@@ -45,7 +46,7 @@ def start(key: Array, model: Model, goals: Goals, settings: Settings) -> State:
     check_run_fits(model, settings)
     state = first_round(seed_words(key), model, settings, goals)
     if settings.num_slots:
-        state = updated(state, refinement=blank_refinement(settings, model.ndim))
+        state = replace(state, refinement=blank_refinement(settings, model.ndim))
     # Weak types would compile the loop a second time, when its own output comes back.
     return jax.tree.map(lambda leaf: lax.convert_element_type(leaf, jnp.result_type(leaf)), state)
 
@@ -58,7 +59,7 @@ def _repeat(
     pause_at: Array,
     max_steps: Array,
 ) -> tuple[State, Array]:
-    """Repeat while the run is in the given phase. Also returns its evaluations, done and explored."""
+    """Repeat within one phase. Also returns (evaluations, done, explored) in one array."""
 
     def proceeds(carry: tuple[State, Array]) -> Array:
         state, steps = carry

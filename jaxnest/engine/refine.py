@@ -7,6 +7,7 @@ however poor the fit.
 """
 
 import math
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +24,6 @@ from jaxnest.engine.state import (
     eval_limit,
     has_target,
     key_for,
-    updated,
 )
 from jaxnest.geometry.arrays import (
     clip_to_cube,
@@ -166,9 +166,10 @@ def _summed_excess(refinement: Refinement) -> Array:
     return refinement.past_excess + refinement.excess * draws
 
 
-def _draw(state: State, model: Model, log_z: Array, pause_at: Array) -> State:
-    settings, refinement = state.settings, state.refinement
-    assert refinement is not None
+def _draw(
+    state: State, refinement: Refinement, model: Model, log_z: Array, pause_at: Array
+) -> tuple[Tally, Refinement]:
+    settings = state.settings
     size, periodic = settings.refine_batch, periodic_axes(model)
     Carry = tuple[Tally, Array, tuple[Array, ...]]
 
@@ -203,8 +204,7 @@ def _draw(state: State, model: Model, log_z: Array, pause_at: Array) -> State:
     names = "points", "log_likelihood", "weights", "squared_weights"
     start = state.tally, refinement.num_draws, tuple(getattr(refinement, name) for name in names)
     tally, num_draws, slots = lax.while_loop(wants_more, draw_batch, start)
-    refinement = refinement._replace(num_draws=num_draws, **dict(zip(names, slots)))
-    return updated(state, tally=tally, refinement=refinement)
+    return tally, refinement._replace(num_draws=num_draws, **dict(zip(names, slots)))
 
 
 def refined_estimate(refinement: Refinement, log_z: Array, weights: Array) -> Estimate:
@@ -255,5 +255,6 @@ def run_stage(state: State, model: Model, pause_at: Array) -> State:
         lambda: state.refinement,
         lambda: _open_stage(state, model, log_z, weights),
     )
-    state = _draw(updated(state, refinement=refinement), model, log_z, pause_at)
-    return updated(state, refinement=_close_stage(state, log_z, weights))
+    tally, refinement = _draw(state, refinement, model, log_z, pause_at)
+    state = replace(state, tally=tally, refinement=refinement)
+    return replace(state, refinement=_close_stage(state, log_z, weights))

@@ -1,6 +1,7 @@
 """Nested sampling in rounds: draw a batch of points above the threshold, then drop the lowest."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -18,7 +19,6 @@ from jaxnest.engine.state import (
     Tally,
     eval_limit,
     key_for,
-    updated,
 )
 from jaxnest.geometry.arrays import (
     append_rows,
@@ -83,7 +83,7 @@ def first_round(seed: Array, model: Model, settings: Settings, goals: Goals) -> 
     rounds = Rounds(never, log_density, zero + count, ~no, none)
     log_z_live = _log_sum(below_best(values, values[-1])) - log_density
     room = 2 * settings.round_size
-    state = updated(
+    state = replace(
         state,
         tally=tally,
         front=Front(
@@ -107,7 +107,7 @@ def first_round(seed: Array, model: Model, settings: Settings, goals: Goals) -> 
     sampler_state = settings.sampler.init(
         key_for(Stream.INIT, seed, tally), live_points(state, model), settings.round_size
     )
-    return updated(state, sampler_state=sampler_state)
+    return replace(state, sampler_state=sampler_state)
 
 
 def _log_sum(logs: Array) -> Array:
@@ -153,14 +153,14 @@ def _draw(state: State, model: Model, pause_at: Array) -> State:
             lambda: sampler.update(keys[2], sampler_state, live, draws),
         )
         keep = draws.accepted & (draws.log_likelihood >= live.threshold)
-        stored, ends = append_rows(pending[:2], pending.count, draws[:2], keep)
+        (points, values), ends = append_rows(pending[:2], pending.filled, draws[:2], keep)
         # Kahan's sum: a round can take more trials than float32 counts exactly.
         added = proposal.num_trials - pending.trials_rounding
         trials = pending.trials + added
         rounding = (trials - pending.trials) - added
         return (
             tally,
-            Pending(*stored, ends[-1], trials, rounding, proposal.log_volume),
+            Pending(points, values, ends[-1], trials, rounding, proposal.log_volume),
             sampler_state,
         )
 
@@ -168,11 +168,11 @@ def _draw(state: State, model: Model, pause_at: Array) -> State:
         tally, pending, _ = carry
         affordable = tally.num_evals + settings.cost(size) <= eval_limit(state)
         unpaused = running & ~tally.saw_infinity & (tally.num_evals < pause_at)
-        return (pending.count < size) & affordable & unpaused
+        return (pending.filled < size) & affordable & unpaused
 
     start = state.tally, state.pending, state.sampler_state
     tally, pending, sampler_state = lax.while_loop(wants_more, draw_batch, start)
-    return updated(state, tally=tally, pending=pending, sampler_state=sampler_state)
+    return replace(state, tally=tally, pending=pending, sampler_state=sampler_state)
 
 
 def _commit(state: State, key: Array, complete: Array) -> State:
@@ -181,7 +181,7 @@ def _commit(state: State, key: Array, complete: Array) -> State:
     Masking in place of branching spares XLA a copy of the record.
     """
     front, pending, count = state.front, state.pending, state.settings.num_live
-    added = jnp.where(complete, pending.count, 0)
+    added = jnp.where(complete, pending.filled, 0)
     round_ = front.round + complete
     live = read_rows(state.record, front.num_dead, count)
 
@@ -235,8 +235,8 @@ def _commit(state: State, key: Array, complete: Array) -> State:
     # An incomplete round writes zeros to the next entry, which is unused.
     entry = jax.tree.map(lambda a: jnp.where(complete, a, jnp.zeros_like(a))[None], entry)
     zero = jnp.zeros_like(pending.trials)
-    emptied = pending._replace(count=jnp.int32(0), trials=zero, trials_rounding=zero)
-    return updated(
+    emptied = pending._replace(filled=jnp.int32(0), trials=zero, trials_rounding=zero)
+    return replace(
         state,
         front=select(complete, advanced, front),
         record=write_rows(state.record, pool, front.num_dead),
@@ -259,7 +259,7 @@ def run_round(state: State, model: Model, pause_at: Array) -> State:
     The record must have room for it.
     """
     state = _draw(state, model, pause_at)
-    complete = state.pending.count >= state.settings.round_size
+    complete = state.pending.filled >= state.settings.round_size
     keys = [key_for(use, state.seed, state.tally) for use in (Stream.LABELS, Stream.PREPARE)]
     state = _commit(state, keys[0], complete)
     live = live_points(state, model)
@@ -268,4 +268,4 @@ def run_round(state: State, model: Model, pause_at: Array) -> State:
         lambda: state.settings.sampler.prepare(keys[1], state.sampler_state, live),
         lambda: state.sampler_state,
     )
-    return updated(state, sampler_state=sampler_state)
+    return replace(state, sampler_state=sampler_state)

@@ -1,6 +1,6 @@
 """The state of a run."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from enum import IntEnum, auto
 from typing import Any, NamedTuple
 
@@ -53,7 +53,7 @@ class Pending(NamedTuple):
 
     points: Array
     log_likelihood: Array
-    count: Array
+    filled: Array
     trials: Array
     trials_rounding: Array
     log_volume: Array
@@ -150,10 +150,6 @@ class State:
             f"State({self.settings.sampler!r}, ln Z = {self.log_z:.3f} so far, "
             f"{int(self.num_evals):,} evaluations, {Status(int(self.status)).name})"
         )
-
-
-def updated(state: State, **changes: Any) -> State:
-    return replace(state, **changes)
 
 
 def has_target(goals: Goals) -> Array:

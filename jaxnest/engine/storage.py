@@ -92,7 +92,7 @@ def _named_arrays(state: State) -> dict[str, Any]:
 def save(path: PathLike, value: Result | State, model: Model | None = None) -> None:
     """Write a result, a batch of results, or a state. The file is replaced whole or not at all.
 
-    Given the `model` of a state, `load` can also tell other data and priors from it by their values.
+    Given the `model` of a state, the file also records a digest of its data and prior.
     """
     if isinstance(value, Result):
         arrays = {**vars(value), **{f"checks.{k}": v for k, v in value.checks._asdict().items()}}

@@ -36,7 +36,7 @@ def squared_distances(a: Array, b: Array, norm: Norm = "euclidean") -> Array:
 
 
 def single_distances(a: Array, b: Array) -> Array:
-    """Squared distances stored as float32, for whitened points. Half the memory is twice the speed."""
+    """Squared distances of whitened points, stored as float32 to speed up passes over them."""
     return once(squared_distances(a, b).astype(jnp.float32))
 
 

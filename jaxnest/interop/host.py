@@ -41,7 +41,9 @@ class _HostFunction:
         with _ONE_AT_A_TIME:
             if self.vectorized:
                 return np.asarray(self.fn.value(points, *args), float)
-            each = (structure.unflatten([leaf[i] for leaf in leaves]) for i in range(count))
+            each = (
+                jax.tree.unflatten(structure, [leaf[i] for leaf in leaves]) for i in range(count)
+            )
             return np.array([self.fn.value(point, *args) for point in each], float)
 
     def __call__(self, point: Any) -> Array:
@@ -58,7 +60,7 @@ class _HostFunction:
                 for b, (shape, kind) in zip(batches, kinds)
             ]
             points = [a.astype(float) if a.dtype.kind == "f" else a for a in arrays]
-            values = self.apply(structure.unflatten(points))
+            values = self.apply(jax.tree.unflatten(structure, points))
             if values.size != len(points[0]) * np.prod(self.shape):
                 raise ValueError(
                     f"The {self.name} must return shape {self.shape} for each point, but gave "

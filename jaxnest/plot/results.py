@@ -83,7 +83,7 @@ def course(result: Result) -> Any:
 
 
 def _insertion_ranks(values: np.ndarray, births: np.ndarray) -> np.ndarray:
-    """Each new point's rank among the live points at its birth, as a share; ties split at random."""
+    """Each new point's rank among the live points at its birth, as a share; ties at random."""
     rng, ranks = np.random.default_rng(0), [np.empty(0)]
     for threshold in np.unique(births[np.isfinite(births)]):
         old = values[(births < threshold) & (values > threshold)]

@@ -8,8 +8,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.scipy.special import expit, ndtri
+from jax.scipy.special import betainc, expit, ndtri
 
 from jaxnest.geometry.arrays import is_traced, matmul
 from jaxnest.priors import quantiles
@@ -27,12 +28,12 @@ def _categorical(d: Any, u: Array) -> Array:
     return jnp.sum(u[..., None] > jnp.cumsum(d.probs, axis=-1)[..., :-1], axis=-1)
 
 
-def _search_counts(d: Any, u: Array) -> Array:
+def _search_counts(cdf: Callable[[Array], Array], u: Array) -> Array:
     """The least count whose cumulative probability reaches u, by bisection."""
 
     def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bounds[0] + bounds[1]) // 2
-        enough = d.cdf(middle.astype(u.dtype)) >= u
+        enough = lax.stop_gradient(cdf(middle.astype(u.dtype))) >= u
         return jnp.where(enough, bounds[0], middle + 1), jnp.where(enough, middle, bounds[1])
 
     start = jnp.zeros(u.shape, int), jnp.full(u.shape, _LARGEST_COUNT - 1, int)
@@ -40,14 +41,21 @@ def _search_counts(d: Any, u: Array) -> Array:
 
 
 def _binomial(d: Any, u: Array) -> Array:
-    class Counts:
-        @staticmethod
-        def cdf(k: Array) -> Array:
-            rest = d.total_count - k
-            tail = jax.scipy.special.betainc(jnp.maximum(rest, 1), k + 1, 1 - d.probs)
-            return jnp.where(rest > 0, tail, 1)
+    def cdf(k: Array) -> Array:
+        rest = d.total_count - k
+        return jnp.where(rest > 0, betainc(jnp.maximum(rest, 1), k + 1, 1 - d.probs), 1)
 
-    return _search_counts(Counts, u)
+    return _search_counts(cdf, u)
+
+
+def _correlation_factor(d: Any, u: Array) -> Array:
+    """LKJ's Cholesky factor, from partial correlations that are independent beta variables."""
+    row, column = np.tril_indices(d.dimension, -1)
+    shape = jnp.expand_dims(d.concentration, -1) + (d.dimension - 2 - column) / 2
+    partial = jnp.tanh(quantiles.beta_logit_quantile(u, shape, shape) / 2)
+    square = jnp.zeros((*u.shape[:-1], d.dimension, d.dimension)).at[..., row, column].set(partial)
+    left = jnp.cumprod(jnp.sqrt(1 - square**2), axis=-1)
+    return (square + jnp.eye(d.dimension)) * jnp.roll(left, 1, axis=-1).at[..., 0].set(1)
 
 
 def _truncated(d: Any, u: Array) -> Array:
@@ -74,6 +82,7 @@ _QUANTILES: dict[str, Callable[[Any, Array], Array]] = {
     "TwoSidedTruncatedDistribution": _truncated,
     "Dirichlet": lambda d, u: quantiles.stick_breaking(u, d.concentration),
     "MultivariateNormal": lambda d, u: d.loc + matmul(d.scale_tril, ndtri(u)[..., None])[..., 0],
+    "LKJCholesky": _correlation_factor,
     "GaussianRandomWalk": lambda d, u: jnp.expand_dims(d.scale, -1) * jnp.cumsum(ndtri(u), -1),
     "BernoulliProbs": lambda d, u: (u > 1 - d.probs).astype(int),
     "BernoulliLogits": lambda d, u: (u > 1 - d.probs).astype(int),
@@ -81,7 +90,7 @@ _QUANTILES: dict[str, Callable[[Any, Array], Array]] = {
     "CategoricalLogits": _categorical,
     "BinomialProbs": _binomial,
     "BinomialLogits": _binomial,
-    "Poisson": _search_counts,
+    "Poisson": lambda d, u: _search_counts(d.cdf, u),
     "DiscreteUniform": lambda d, u: jnp.minimum(
         d.low + jnp.floor(u * (d.high - d.low + 1)), d.high
     ).astype(int),
@@ -98,6 +107,8 @@ def cube_shape(d: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
     kinds = _kinds(d)
     if "Dirichlet" in kinds:
         return (*shape[:-1], shape[-1] - 1)
+    if "LKJCholesky" in kinds:
+        return (*shape[:-2], shape[-1] * (shape[-1] - 1) // 2)
     if "Delta" in kinds:
         return (*shape, 0)
     if "TransformedDistribution" in kinds:

@@ -37,7 +37,7 @@ def _solve(family: _Family, u: Array, *shapes: Array) -> Array:
     """Newton's method, which falls back on bisection where a tail underflows."""
     tolerance = jnp.finfo(u.dtype).eps ** 0.5
 
-    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def iterate(carry: tuple) -> tuple:
         y, low, high, settled, count = carry
         mismatch, slope = _mismatch(family, y, u, shapes)
         low, high = jnp.where(mismatch < 0, y, low), jnp.where(mismatch < 0, high, y)

@@ -95,7 +95,7 @@ class Pyramid(ContourProblem):
 
 @dataclass(frozen=True)
 class GaussianContours(ContourProblem):
-    """A centred Gaussian with correlations `correlation ** |i - j|`: its contours are ellipsoids."""
+    """A centred Gaussian with correlations `correlation ** |i - j|`, and so ellipsoids."""
 
     correlation: float = 0.9
 

@@ -58,7 +58,7 @@ def read_archive(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]
     with Path(path).expanduser().open("rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                if archive.zip.testzip() is not None:
+                if archive.zip and archive.zip.testzip():
                     raise ValueError("a checksum is wrong")
                 header = json.loads(archive["header"].item())
                 if header["format"] != "jaxnest":

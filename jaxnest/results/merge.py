@@ -56,7 +56,7 @@ def _pooled_order(runs: list[Result]) -> tuple[np.ndarray, np.ndarray]:
         changes.append(np.diff(counts, append=0))
     order = np.lexsort(np.concatenate(keys, axis=1))
     steps = np.concatenate(changes)[order]
-    return order, sum(run.live_counts[0] for run in runs) + np.cumsum(steps) - steps
+    return order, sum(int(run.live_counts[0]) for run in runs) + np.cumsum(steps) - steps
 
 
 def _pooled_p(p_values: list[Any]) -> float:
@@ -69,7 +69,7 @@ def merge(*results: Result | Iterable[Result]) -> Result:
     """Pool independent runs of one model, of any lengths and live counts, into one result.
 
     Takes single results, batches, and lists of either. ln Z is the runs' weighted mean. Their
-    scatter is set against their error bars in `checks`, and widens the error bar if it is too large.
+    scatter is set against their error bars in `checks`, and if too large widens the error bar.
     Runs that were cut short count only towards the classic estimate, unless all were.
     """
     runs = _single_runs(results)
@@ -110,7 +110,7 @@ def merge(*results: Result | Iterable[Result]) -> Result:
 
     order, counts = _pooled_order(runs)
 
-    def pooled(*columns: np.ndarray) -> np.ndarray:
+    def pooled(*columns: Any) -> np.ndarray:
         return np.concatenate([c[: run.num_samples] for c, run in zip(columns, runs)])[order]
 
     with np.errstate(divide="ignore"):

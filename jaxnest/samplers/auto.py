@@ -78,7 +78,9 @@ class Auto(Sampler):
         def by_region() -> tuple[AutoState, Proposal]:
             region, seam = state.bounds.region, state.bounds.seam
             proposal = as_arrays(propose_in(key, region, "euclidean", seam, live, size), live, size)
-            return state._replace(pass_rate=jnp.sum(proposal.valid) / proposal.num_trials), proposal
+            return state._replace(
+                pass_rate=jnp.sum(proposal.valid) / jnp.asarray(proposal.num_trials)
+            ), proposal
 
         return (
             by_steps() if state.bounds is None else lax.cond(state.uses_region, by_region, by_steps)

@@ -74,11 +74,11 @@ class FriendsWalk(Sampler):
         region, chains, num_steps = state.friends.region, state.chains, self._steps(live)
         axes = region.ball.axes * (state.scale / live.points.shape[1] ** 0.5)
 
-        def searching(carry: tuple[Array, ...]) -> Array:
+        def searching(carry: tuple) -> Array:
             # The last step is left to `update`, which hands the chain over.
             return ~carry[1] & (carry[2] < num_steps - 1)
 
-        def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def attempt(carry: tuple) -> tuple:
             points, found, steps, tries = carry
             noise = jax.random.normal(jax.random.fold_in(key, tries), points.shape)
             new = wrap(chains.points + matmul(noise, axes), live.periodic)

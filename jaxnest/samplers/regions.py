@@ -47,7 +47,7 @@ def fill_batch(
 ) -> Proposal:
     """Repeat `try_draws` and pack what it keeps, so that the likelihood gets a full batch."""
 
-    def try_more(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def try_more(carry: tuple) -> tuple:
         points, count, trials, tries = carry
         points, ends = append_rows(points, count, *try_draws(subkey(key, tries)))
         # Draws after the one that filled the batch do not count as trials.

@@ -1,0 +1,91 @@
+"""Models with closed forms, and samplers that are exact or wrong on purpose.
+
+Tests share these functions, so that they also share the compiled runs. The statistical bounds are
+at about 1e-4, and hold for almost any seed: set JAXNEST_TEST_SEED to try another.
+"""
+
+import os
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+import jaxnest as jn
+
+KEY = jax.random.key(int(os.environ.get("JAXNEST_TEST_SEED", "0")))
+UNLIKELY = 1e-4
+X = np.linspace(0, 2, 12)
+DESIGN = np.stack([np.ones_like(X), X], axis=1)
+NOISE = 0.3
+Y = 0.5 + 1.5 * X + NOISE * np.random.default_rng(0).normal(size=len(X))
+
+
+def line_log_likelihood(params, y, offset):
+    mean = params["intercept"] + params["slope"] * X
+    return jnp.sum(jax.scipy.stats.norm.logpdf(y, mean, NOISE)) + offset
+
+
+def line_model(y=Y, scale=2.0, offset=0.0):
+    prior = {"intercept": jn.priors.Normal(0.0, scale), "slope": jn.priors.Normal(0.0, scale)}
+    return jn.Model(line_log_likelihood, prior, args=(y, offset))
+
+
+def line_log_z(y=Y, scale=2.0):
+    covariance = scale**2 * DESIGN @ DESIGN.T + NOISE**2 * np.eye(len(X))
+    return jax.scipy.stats.multivariate_normal.logpdf(y, np.zeros(len(X)), covariance)
+
+
+def line_posterior(y=Y, scale=2.0):
+    covariance = np.linalg.inv(DESIGN.T @ DESIGN / NOISE**2 + np.eye(2) / scale**2)
+    return covariance @ DESIGN.T @ y / NOISE**2, covariance
+
+
+def assert_right(result, log_z, most_error=0.5, slack=0.0):
+    assert np.all(result.converged), result.message
+    assert np.all(result.log_z_err < most_error)
+    miss = np.abs(np.asarray(result.log_z, float) - log_z)
+    assert np.all(miss <= 4.5 * result.log_z_err + slack), (miss, result.log_z_err)
+
+
+def assert_calibrated(estimates, errors, truth):
+    """Mean and spread of the z-scores, with room for a bias of 0.3 and a spread 15% off."""
+    z = (np.asarray(estimates, float) - truth) / np.asarray(errors)
+    assert abs(z.mean()) < 0.3 + 4 / np.sqrt(len(z)), z.mean()
+    low, high = np.sqrt(stats.chi2.ppf([UNLIKELY, 1 - UNLIKELY], len(z) - 1) / (len(z) - 1))
+    assert low / 1.15 < z.std(ddof=1) < high * 1.15, z.std()
+
+
+def assert_same(first, second):
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+    for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second)):
+        np.testing.assert_array_equal(a, b, strict=True)
+
+
+@dataclass(frozen=True)
+class BoxSampler(jn.Sampler):
+    """Exact on the contours of `Pyramid(ndim, slope=1)`, or too small by `share` of the volume."""
+
+    share: float = 1.0
+    states_volume: bool = False
+
+    def propose(self, key, state, live, size):
+        ndim = live.points.shape[1]
+        half = -live.threshold * self.share ** (1 / ndim)
+        points = 0.5 + half * jax.random.uniform(key, (size, ndim), minval=-1)
+        log_volume = ndim * jnp.log(2 * half) if self.states_volume else jnp.nan
+        return state, jn.Proposal(points, log_volume=log_volume)
+
+
+def start_python(code, *args, **environment):
+    return subprocess.Popen(
+        [sys.executable, "-c", code, *map(str, args)],
+        cwd=Path(__file__).parent,
+        env=os.environ | {"JAX_ENABLE_X64": "1"} | environment,
+        stdout=subprocess.PIPE,
+        text=True,
+    )

@@ -1,0 +1,107 @@
+"""run_many over data, cores, devices and processes."""
+
+import json
+import socket
+
+import jax
+import numpy as np
+import pytest
+from cases import KEY, Y, assert_right, assert_same, line_log_z, line_model, start_python
+
+import jaxnest as jn
+from jaxnest.engine import collect
+
+DATA = Y + np.linspace(-3, 3, 5)[:, None]
+CHEAP = {"sampler": jn.Rejection(), "num_live": 20, "tolerance": 0.2, "max_evals": 10**7}
+
+
+def test_run_i_is_the_run_of_key_i(capsys):
+    runs = jn.run_many(KEY, line_model(), 5, progress=True)
+    assert "5/5" in capsys.readouterr().err
+    for index, key in enumerate(jax.random.split(KEY, 5)):
+        assert_same(runs[index], jn.run(key, line_model()))
+
+
+def test_one_evidence_for_each_data_set():
+    runs = jn.run_many(KEY, line_model(DATA.T), in_axes=(1, None))
+    assert_right(runs, line_log_z(DATA), most_error=0.02)
+
+
+def test_a_failed_run_spares_the_others():
+    data = DATA.copy()
+    data[2] = np.nan
+    with pytest.warns(jn.RunWarning, match="1 of 5 runs: Within the budget"):
+        runs = jn.run_many(KEY, line_model(data), in_axes=(0, None), max_evals=10**5)
+    healthy = np.array([0, 1, 3, 4])
+    assert_right(runs[healthy], line_log_z(DATA[healthy]))
+
+
+def test_large_batches_drop_only_padding(monkeypatch):
+    # Each data set lies deeper in the prior's tail than the last, so the batch must widen.
+    model = line_model(Y + np.linspace(0, 9, 5)[:, None])
+    whole = jn.run_many(KEY, model, in_axes=(0, None))
+    monkeypatch.setattr(collect, "_TRIM_ABOVE_BYTES", 0)
+    trimmed = jn.run_many(KEY, model, in_axes=(0, None))
+    width = trimmed.log_weights.shape[1]
+    assert (
+        1.2 * whole.num_samples[0] < whole.num_samples.max() <= width < whole.log_weights.shape[1]
+    )
+    assert_same(trimmed, jax.tree.map(lambda a: a[:, :width] if a.ndim > 1 else a, whole))
+
+
+@pytest.fixture(scope="module")
+def on_one_device():
+    return jn.run_many(KEY, line_model(DATA), in_axes=(0, None), **CHEAP)
+
+
+def test_inside_jit(on_one_device):
+    runs = jax.jit(lambda y: jn.run_many(KEY, line_model(y), in_axes=(0, None), **CHEAP))(DATA)
+    np.testing.assert_allclose(runs.log_z, on_one_device.log_z, rtol=1e-12)
+
+
+SHARDED = """
+import json, sys, jax
+jax.config.update("jax_num_cpu_devices", int(sys.argv[1]))
+if len(sys.argv) > 2:
+    address = f"127.0.0.1:{sys.argv[2]}"
+    jax.distributed.initialize(address, 2, int(sys.argv[3]), coordinator_bind_address=address)
+import jaxnest as jn
+from cases import KEY, line_model
+from test_batches import CHEAP, DATA
+
+runs = jn.run_many(KEY, line_model(DATA), in_axes=(0, None), chunk_size=1, **CHEAP)
+figures = {"devices": jax.device_count(), "log_z": runs.log_z.tolist()}
+if len(sys.argv) == 2:
+    one = jn.run(jax.random.split(KEY, 5)[0], line_model(DATA[0]), devices=jax.devices(), **CHEAP)
+    figures["one"] = [float(one.log_z), int(one.num_evals)]
+print(json.dumps(figures))
+"""
+
+
+def figures_of(process):
+    try:
+        output = process.communicate(timeout=300)[0]
+    finally:
+        process.kill()
+    assert process.returncode == 0
+    return json.loads(output.splitlines()[-1])
+
+
+def test_several_devices_give_the_same_results(on_one_device):
+    figures = figures_of(start_python(SHARDED, 4))
+    assert figures["devices"] == 4
+    np.testing.assert_allclose(figures["log_z"], on_one_device.log_z, rtol=1e-12)
+    assert figures["one"] == pytest.approx([on_one_device.log_z[0], on_one_device.num_evals[0]])
+
+
+def test_two_processes_give_the_same_results(on_one_device):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        port = server.getsockname()[1]
+    processes = [start_python(SHARDED, 1, port, rank) for rank in range(2)]
+    try:
+        for figures in map(figures_of, processes):
+            assert figures["devices"] == 2
+            np.testing.assert_allclose(figures["log_z"], on_one_device.log_z, rtol=1e-12)
+    finally:
+        for process in processes:
+            process.kill()

@@ -1,0 +1,170 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import KEY, UNLIKELY
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from scipy import stats
+from scipy.spatial.distance import cdist
+
+import jaxnest as jn
+from jaxnest.geometry.circle import find_seam, wrap
+from jaxnest.geometry.clusters import find_clusters
+from jaxnest.geometry.ellipsoids import bootstrapped_bound, sphere
+from jaxnest.geometry.mixture import draw_mixture, fit_mixture, mixture_log_density
+from jaxnest.geometry.near import BOXES, make_region, try_region
+from jaxnest.geometry.radius import draw_membership
+
+METRICS = {"euclidean": "euclidean", "supremum": "chebyshev"}
+point_sets = arrays(float, (12, 3), elements=st.floats(2**-20, 1 - 2**-20))
+
+
+def brute_force_radius(points, resamples, norm):
+    distances = cdist(points, points, METRICS[norm])
+    return max(distances[:, chosen].min(axis=1).max() for chosen in resamples)
+
+
+@pytest.mark.parametrize("norm", METRICS)
+@pytest.mark.parametrize(("count", "ndim", "resamples"), [(400, 2, 50), (60, 40, 70), (5, 1, 1)])
+def test_radius_equals_brute_force(norm, count, ndim, resamples):
+    rng = np.random.default_rng(0)
+    for _ in range(5):
+        points = rng.random((count, ndim)) ** 3
+        indices = rng.integers(count, size=(resamples, count))
+        radius = jn.bootstrap_radius(KEY, points, norm=norm, resamples=indices)
+        assert radius == pytest.approx(brute_force_radius(points, indices, norm), rel=1e-12)
+
+
+@given(
+    point_sets, arrays(int, (7, 12), elements=st.integers(0, 11)), st.sampled_from(list(METRICS))
+)
+def test_radius_on_any_points(points, indices, norm):
+    radius = jn.bootstrap_radius(KEY, points, norm=norm, resamples=indices)
+    assert radius == pytest.approx(brute_force_radius(points, indices, norm), abs=1e-12)
+
+
+def test_drawn_resamples_are_a_bootstrap():
+    rng = np.random.default_rng(1)
+    points = rng.random((60, 3))
+    ours = jax.vmap(lambda key: jn.bootstrap_radius(key, points))(jax.random.split(KEY, 300))
+    plain = [brute_force_radius(points, rng.integers(60, size=(50, 60)), "euclidean") for _ in ours]
+    assert stats.ks_2samp(np.round(ours, 10), np.round(plain, 10), method="asymp").pvalue > UNLIKELY
+
+
+def test_jackknife_is_the_largest_neighbour_distance():
+    points = np.random.default_rng(0).random((50, 3))
+    expected = np.sort(cdist(points, points), axis=1)[:, 1].max()
+    assert jn.bootstrap_radius(KEY, points, method="jackknife") == pytest.approx(expected)
+
+
+def test_radius_keeps_its_digits_for_small_distant_modes(float32):
+    rng = np.random.default_rng(0)
+    points = (np.repeat([[0.1], [0.9]], 100, axis=0) + 1e-4 * rng.random((200, 2))).astype("f4")
+    indices = rng.integers(200, size=(50, 200))
+    expected = brute_force_radius(points, indices, "euclidean")
+    assert jn.bootstrap_radius(KEY, points, resamples=indices) == pytest.approx(expected, rel=1e-5)
+
+
+def test_radius_memory_does_not_grow_as_resamples_times_pairs():
+    lowered = jn.bootstrap_radius.lower(KEY, jnp.zeros((1000, 3)), num_resamples=200)
+    assert lowered.compile().memory_analysis().temp_size_in_bytes < 8 * 8 * 1000**2
+
+
+# Overlapping balls, one in a corner, one on a face, and one alone.
+CENTRES = np.array([[0.3, 0.3], [0.35, 0.3], [0.33, 0.38], [0.02, 0.97], [0.99, 0.5], [0.7, 0.8]])
+RADIUS = 0.12
+
+
+def uniformity_p_value(points, norm):
+    """Chi-square over a grid whose cells' shares of the union come from a finer grid."""
+    assert np.all(cdist(points, CENTRES, METRICS[norm]).min(axis=1) <= RADIUS + 1e-6)
+    assert np.all((points > 0) & (points < 1))
+    axis = (np.arange(1000) + 0.5) / 1000
+    grid = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
+    inside = grid[cdist(grid, CENTRES, METRICS[norm]).min(axis=1) < RADIUS]
+    areas, counts = (np.histogram2d(*p.T, 20, [(0, 1)] * 2)[0] for p in (inside, np.array(points)))
+    used = areas > 200
+    return stats.chisquare(
+        counts[used], areas[used] * counts[used].sum() / areas[used].sum()
+    ).pvalue
+
+
+@pytest.mark.parametrize("norm", METRICS)
+@pytest.mark.parametrize("variant", [1, 2, None])
+def test_draw_near_is_uniform_on_the_union(norm, variant):
+    points, keep = jn.draw_near(KEY, CENTRES, RADIUS, 100_000, norm=norm, variant=variant)
+    assert keep.sum() > 10_000
+    assert uniformity_p_value(points[keep], norm) > UNLIKELY
+
+
+def test_uniformity_check_catches_missing_thinning():
+    parts = [
+        jn.draw_near(key, centre[None], RADIUS, 5000, variant=2)
+        for key, centre in zip(jax.random.split(KEY, 6), CENTRES)
+    ]
+    points = np.concatenate([points[keep] for points, keep in parts])
+    assert uniformity_p_value(points, "euclidean") < 1e-20
+
+
+def test_overlapping_boxes_are_uniform_with_the_stated_volume():
+    ball, groups = sphere(jnp.zeros(2), RADIUS), jnp.array([0, 1, 1, 2, 3, 3])
+    region = make_region(jnp.array(CENTRES), ball, "euclidean", groups=groups, envelope=BOXES)
+    points, keep = jax.jit(try_region, static_argnums=(2, 3))(KEY, region, 100_000, "euclidean")
+    assert uniformity_p_value(points[keep], "euclidean") > UNLIKELY
+    area = np.mean(cdist(stats.qmc.Sobol(2, seed=0).random(2**17), CENTRES).min(axis=1) < RADIUS)
+    assert keep.mean() * np.exp(region.log_volume) == pytest.approx(area, rel=0.02)
+
+
+@pytest.mark.parametrize("radius", [0.01, 0.6])
+def test_draw_near_picks_the_cheaper_variant(radius):
+    kept = [jn.draw_near(KEY, CENTRES, radius, 5000, variant=v)[1].sum() for v in (None, 1, 2)]
+    assert kept[0] == max(kept) > 2 * min(kept)
+
+
+@given(point_sets)
+def test_bootstrapped_ellipsoid_holds_any_points(points):
+    bound = jax.jit(bootstrapped_bound)(jnp.array(points), draw_membership(KEY, 12, 12))
+    assert np.all(bound.squared_norm(points) <= 1 + 1e-6)
+
+
+@given(point_sets)
+def test_seam_keeps_clear_of_the_points(points):
+    periodic = (True, False, True)
+    unrolled = wrap(points - find_seam(jnp.array(points), periodic), periodic)
+    np.testing.assert_array_equal(unrolled[:, 1], points[:, 1])
+    assert np.all(np.abs(unrolled[:, ::2] - 0.5) <= 0.5 - 0.5 / 12 + 1e-9)
+
+
+def test_metric_ignores_the_offsets_of_clusters():
+    rng = np.random.default_rng(0)
+    covariance = 1e-4 * np.array([[1, 0.8], [0.8, 1]])
+    noise = rng.uniform(-(3**0.5), 3**0.5, (400, 2)) @ np.linalg.cholesky(covariance).T
+    points = jnp.array(np.repeat([[0.2, 0.8], [0.8, 0.2]], 200, axis=0) + noise)
+    metric = jax.jit(find_clusters)(points, sphere(jnp.zeros(2), 1.0)).metric
+    np.testing.assert_allclose(metric.axes.T @ metric.axes, covariance, rtol=0.2)
+
+
+@pytest.mark.parametrize("ndim", [2, 6])
+def test_mixture_draws_follow_its_density(ndim):
+    rng = np.random.default_rng(0)
+    target = stats.multivariate_normal(np.zeros(ndim), 0.5 + 0.5 * np.eye(ndim))
+    mixture = jax.jit(fit_mixture, static_argnums=1)(jnp.array(target.rvs(3000, rng)), 4)
+    draws = jax.jit(draw_mixture)(mixture, jnp.array(rng.random((100_000, ndim + 2))))
+    weights = np.exp(target.logpdf(draws) - jax.jit(mixture_log_density)(mixture, draws))
+    assert abs(weights.mean() - 1) < 4.5 * stats.sem(weights) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: jn.bootstrap_radius(KEY, CENTRES, norm="l1"), "Unknown norm"),
+        (lambda: jn.bootstrap_radius(KEY, CENTRES, method="other"), "Unknown method"),
+        (lambda: jn.bootstrap_radius(KEY, CENTRES[0]), r"shape \(N, ndim\)"),
+        (lambda: jn.draw_near(KEY, CENTRES, 0.1, 10, variant=3), "Unknown variant"),
+    ],
+)
+def test_bad_arguments(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()

@@ -1,0 +1,128 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import KEY, UNLIKELY
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from jaxnest import priors
+
+LEVELS = np.array([1e-6, 1e-3, 0.1, 0.3, 0.5, 0.8, 0.999, 1 - 2**-20], "f4").astype(float)
+PAIRS = [
+    (priors.Uniform(-1, 3), stats.uniform(-1, 4)),
+    (priors.LogUniform(1e-3, 10), stats.loguniform(1e-3, 10)),
+    (priors.Normal(1, 2), stats.norm(1, 2)),
+    (priors.TruncatedNormal(1, 2, 0.5, 4), stats.truncnorm(-0.25, 1.5, 1, 2)),
+    (priors.TruncatedNormal(0, 1, low=40), stats.truncnorm(40, np.inf)),
+    (priors.TruncatedNormal(0, 1, high=-8), stats.truncnorm(-np.inf, -8)),
+    (priors.HalfNormal(2), stats.halfnorm(scale=2)),
+    (priors.LogNormal(1, 0.5), stats.lognorm(0.5, scale=np.e)),
+    (priors.Exponential(4), stats.expon(scale=0.25)),
+    (priors.Cauchy(1, 2), stats.cauchy(1, 2)),
+    (priors.Gamma(3, 180_000), stats.gamma(3, scale=1 / 180_000)),
+    (priors.Gamma(0.2), stats.gamma(0.2)),
+    (priors.Gamma(500), stats.gamma(500)),
+    (priors.Beta(2, 5), stats.beta(2, 5)),
+    (priors.Beta(0.3, 0.4), stats.beta(0.3, 0.4)),
+    (priors.Beta(200, 3), stats.beta(200, 3)),
+    (priors.DiscreteUniform(-2, 4), stats.randint(-2, 5)),
+]
+
+
+@jax.jit
+def transform_all(prior, levels):
+    return jax.vmap(prior.transform)(levels.reshape(len(levels), -1))
+
+
+@pytest.mark.parametrize(("prior", "reference"), PAIRS, ids=[repr(pair[0]) for pair in PAIRS])
+@pytest.mark.parametrize(("x64", "tolerance"), [(True, 1e-7), (False, 2e-3)])
+def test_quantiles_match_scipy(prior, reference, x64, tolerance):
+    with jax.enable_x64(x64):
+        values = transform_all(prior, LEVELS)
+    np.testing.assert_allclose(values, reference.ppf(LEVELS), rtol=tolerance)
+
+
+shapes = st.floats(-1.3, 2.5).map(lambda exponent: 10**exponent)
+
+
+@given(shapes, shapes)
+def test_gamma_and_beta_for_any_shape(a, b):
+    np.testing.assert_allclose(
+        transform_all(priors.Gamma(a), LEVELS), stats.gamma(a).ppf(LEVELS), rtol=1e-5
+    )
+    np.testing.assert_allclose(
+        transform_all(priors.Beta(a, b), LEVELS), stats.beta(a, b).ppf(LEVELS), rtol=1e-5
+    )
+
+
+@given(st.floats(-50, 50), st.floats(0.01, 50))
+def test_truncated_normal_rises_within_its_bounds(low, width):
+    values = transform_all(priors.TruncatedNormal(0, 1, low, low + width), LEVELS)
+    assert np.all(np.diff(values) > 0)
+    assert low <= values[0] and values[-1] <= low + width
+
+
+@pytest.mark.parametrize(
+    ("make", "reference"),
+    [
+        (priors.Gamma, stats.gamma),
+        (lambda a: priors.Beta(a, 2.5), lambda a: stats.beta(a, 2.5)),
+        (
+            lambda a: priors.TruncatedNormal(0, a, low=1),
+            lambda a: stats.truncnorm(1 / a, np.inf, 0, a),
+        ),
+    ],
+)
+def test_gradients_in_the_parameters(make, reference):
+    slopes = jax.jit(jax.jacrev(lambda a: transform_all(make(a), LEVELS[1:-1])))(1.7)
+    above, below = (reference(1.7 + h).ppf(LEVELS[1:-1]) for h in (1e-5, -1e-5))
+    np.testing.assert_allclose(slopes, (above - below) / 2e-5, rtol=1e-4)
+
+
+def test_parameters_broadcast():
+    prior = priors.Uniform(jnp.zeros((2, 1)), [1, 2, 3])
+    np.testing.assert_allclose(prior.transform(jnp.full(6, 0.5)), [[0.5, 1, 1.5]] * 2)
+
+
+def test_multivariate_normal():
+    mean, covariance = [1, -1], [[2, 1.2], [1.2, 1]]
+    draws = transform_all(
+        priors.MultivariateNormal(mean, covariance), jax.random.uniform(KEY, (50_000, 2))
+    )
+    np.testing.assert_allclose(draws.mean(axis=0), mean, atol=0.03)
+    np.testing.assert_allclose(np.cov(draws.T), covariance, atol=0.06)
+
+
+def test_dirichlet_has_beta_margins():
+    alpha = np.array([0.5, 2, 4])
+    draws = transform_all(priors.Dirichlet(alpha), jax.random.uniform(KEY, (5000, 2)))
+    np.testing.assert_allclose(draws.sum(axis=1), 1)
+    for column, a in zip(draws.T, alpha):
+        assert stats.kstest(column, stats.beta(a, alpha.sum() - a).cdf).pvalue > UNLIKELY
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: priors.Uniform(1, 1), "low must be less than high"),
+        (lambda: priors.Uniform([0, 2], 1), "low must be less than high"),
+        (lambda: priors.Uniform(0, np.inf), "high must be finite"),
+        (lambda: priors.Uniform([0, 0], [1, 1, 1]), "shapes"),
+        (lambda: priors.Uniform(0, 1, periodic=[0]), "periodic must be"),
+        (lambda: priors.LogUniform(0, 1), "low must be positive"),
+        (lambda: priors.Normal(0, -1), "scale must be positive"),
+        (lambda: priors.Normal(np.nan, 1), "loc must be finite"),
+        (lambda: priors.Normal(0, priors.HalfNormal()), "depends on another parameter"),
+        (lambda: priors.DiscreteUniform(0, 2.5), "whole numbers"),
+        (lambda: priors.MultivariateNormal([0, 0], [[1, 2], [2, 1]]), "positive definite"),
+        (lambda: priors.MultivariateNormal([0, 0], [1, 1]), "shapes"),
+        (lambda: priors.Dirichlet([1]), "at least two"),
+        (lambda: priors.UnitCube(0), "ndim must be"),
+        (lambda: jax.jit(lambda: priors.Uniform(2.0, 1.0))(), "low must be less than high"),
+    ],
+)
+def test_bad_parameters(make, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        make()
