@@ -47,10 +47,16 @@ def timed(action: Callable[..., Any], *args: Any) -> tuple[float, Any]:
     return time.perf_counter() - began, value
 
 
-def race(actions: Sequence[Callable[[int], Any]], repeats: int) -> list[float]:
+def race(
+    actions: Sequence[Callable[[int], Any]], repeats: int, calls_per_turn: int = 1
+) -> list[float]:
     """Median warm seconds of each action. They take turns, so drift in speed hits all alike."""
-    seconds = [[timed(action, seed)[0] for action in actions] for seed in range(repeats + 1)]
-    return [statistics.median(column) for column in zip(*seconds[1:])]
+    seconds: list[list[float]] = [[] for _ in actions]
+    for turn in range(repeats + 1):
+        seeds = range(turn * calls_per_turn, (turn + 1) * calls_per_turn)
+        for action, times in zip(actions, seconds):
+            times += [timed(action, seed)[0] for seed in seeds]
+    return [statistics.median(times[calls_per_turn:]) for times in seconds]
 
 
 def print_header(*names: str) -> None:

@@ -17,7 +17,7 @@ def report(name: str, ours: float, theirs: float) -> None:
 
 def kernels() -> None:
     print_header("kernel, 400 live points", "jaxnest, ms", "NumPy/SciPy, ms", "ratio")
-    rng, keys = np.random.default_rng(0), list(jax.random.split(jax.random.key(0), 201))
+    rng, keys = np.random.default_rng(0), list(jax.random.split(jax.random.key(0), 300))
 
     def compare_in(ndim: int) -> None:
         live = rng.uniform(0.3, 0.7, (400, ndim))
@@ -26,13 +26,16 @@ def kernels() -> None:
             lambda seed: jn.bootstrap_radius(keys[seed], points),
             lambda _: reference.compute_radius(rng, live),
         ]
-        report(f"radius, {ndim}-D", *race(actions, 200))
+        report(f"radius, {ndim}-D", *race(actions, 9, calls_per_turn=30))
         for variant in (1, 2):
             actions = [
                 lambda seed, v=variant: jn.draw_near(keys[seed], points, radius, 1000, variant=v),
                 lambda _, v=variant: reference.draw_near(rng, live, radius, 1000, v),
             ]
-            report(f"1,000 candidates of variant {variant}, {ndim}-D", *race(actions, 200))
+            report(
+                f"1,000 candidates of variant {variant}, {ndim}-D",
+                *race(actions, 9, calls_per_turn=30),
+            )
 
     for ndim in (2, 7):
         compare_in(ndim)

@@ -1,4 +1,4 @@
-"""Throughput of batches, the overhead on a costly likelihood, and time and memory at large sizes."""
+"""Throughput of batches, the overhead on a costly likelihood, and the cost of large sizes."""
 
 import multiprocessing
 import resource

@@ -26,7 +26,7 @@ Y = 0.5 + 1.5 * X + NOISE * np.random.default_rng(0).normal(size=len(X))
 
 
 def line_log_likelihood(params, y, offset):
-    mean = params["intercept"] + params["slope"] * X
+    mean = params["intercept"] + params["slope"] * jnp.linspace(0, 2, len(y))
     return jnp.sum(jax.scipy.stats.norm.logpdf(y, mean, NOISE)) + offset
 
 

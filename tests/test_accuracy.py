@@ -23,6 +23,7 @@ def case(sampler, problem, num_runs, *marks, **options):
         case(jn.RadFriends(), problems.loggamma(2), 100),
         case(jn.SupFriends(), problems.eggbox(), 20, num_live=1000),
         case(jn.Slice(), problems.correlated_gaussian(4), 100, num_live=100),
+        case(jn.MLFriends(), problems.funnel(3), 40),
         case(jn.Auto(), problems.loggamma(10), 20),
         case(jn.RadFriends(), problems.loggamma(2), 100, slow, round_size=1, num_live=100),
         case(jn.RadFriends(), problems.eggbox(), 20, slow, num_live=1000),

@@ -4,12 +4,23 @@ import json
 import socket
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import KEY, Y, assert_right, assert_same, line_log_z, line_model, start_python
+from cases import (
+    KEY,
+    Y,
+    assert_right,
+    assert_same,
+    line_log_likelihood,
+    line_log_z,
+    line_model,
+    start_python,
+)
 
 import jaxnest as jn
 from jaxnest.engine import collect
+from jaxnest.engine.inspection import inspect_likelihood
 
 DATA = Y + np.linspace(-3, 3, 5)[:, None]
 CHEAP = {"sampler": jn.Rejection(), "num_live": 20, "tolerance": 0.2, "max_evals": 10**7}
@@ -105,3 +116,23 @@ def test_two_processes_give_the_same_results(on_one_device):
     finally:
         for process in processes:
             process.kill()
+
+
+def test_lockstep_batching_as_on_a_gpu_agrees_with_single_runs():
+    """A likelihood that closes over the batch cannot be taken in turn, even on a CPU."""
+
+    def log_z(key, y):
+        model = jn.Model(lambda params: line_log_likelihood(params, y, 0.0), line_model().prior)
+        return jn.run(key, model).log_z
+
+    keys = jax.random.split(KEY, len(DATA))
+    alone = [jn.run(key, line_model(y)).log_z for key, y in zip(keys, DATA)]
+    np.testing.assert_allclose(jax.jit(jax.vmap(log_z))(keys, DATA), alone, atol=1e-6)
+
+
+def test_likelihoods_that_call_lapack_are_not_run_concurrently():
+    def log_likelihood(u):
+        return jnp.linalg.cholesky(jnp.eye(3) * u[0]).trace()
+
+    assert inspect_likelihood(jn.Model(log_likelihood, jn.priors.UnitCube(1))).blocks_threads
+    assert not inspect_likelihood(line_model()).blocks_threads

@@ -13,6 +13,7 @@ import jaxnest as jn
 from jaxnest.geometry.circle import find_seam, wrap
 from jaxnest.geometry.clusters import find_clusters
 from jaxnest.geometry.ellipsoids import bootstrapped_bound, sphere
+from jaxnest.geometry.factors import cholesky_with_inverse, gram_schmidt_with_inverse
 from jaxnest.geometry.mixture import draw_mixture, fit_mixture, mixture_log_density
 from jaxnest.geometry.near import BOXES, make_region, try_region
 from jaxnest.geometry.radius import draw_membership
@@ -150,8 +151,9 @@ def test_metric_ignores_the_offsets_of_clusters():
 def test_mixture_draws_follow_its_density(ndim):
     rng = np.random.default_rng(0)
     target = stats.multivariate_normal(np.zeros(ndim), 0.5 + 0.5 * np.eye(ndim))
-    mixture = jax.jit(fit_mixture, static_argnums=1)(jnp.array(target.rvs(3000, rng)), 4)
-    draws = jax.jit(draw_mixture)(mixture, jnp.array(rng.random((100_000, ndim + 2))))
+    points = jnp.array(target.rvs(3000, rng))
+    mixture = jax.jit(fit_mixture, static_argnums=2)(points, points, 4)
+    draws = jax.jit(draw_mixture)(mixture, jnp.array(rng.random((ndim + 2, 100_000))))
     weights = np.exp(target.logpdf(draws) - jax.jit(mixture_log_density)(mixture, draws))
     assert abs(weights.mean() - 1) < 4.5 * stats.sem(weights) < 0.01
 
@@ -168,3 +170,14 @@ def test_mixture_draws_follow_its_density(ndim):
 def test_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_triangular_factors_match_numpy():
+    tall = np.random.default_rng(0).normal(size=(30, 6))
+    expected = np.linalg.cholesky(tall.T @ tall).T
+    for upper, inverse in (
+        cholesky_with_inverse(jnp.array(tall.T @ tall)),
+        gram_schmidt_with_inverse(jnp.array(tall)),
+    ):
+        np.testing.assert_allclose(upper, expected, atol=1e-12)
+        np.testing.assert_allclose(inverse, np.linalg.inv(expected), atol=1e-12)

@@ -62,3 +62,11 @@ def test_second_derivative_through_a_closure():
         return jn.log_evidence(KEY, model, sampler=jn.Rejection(), num_live=1000)
 
     assert jax.grad(jax.grad(log_z))(0.7) == pytest.approx(-0.5, abs=0.05)
+
+
+def test_differentiating_a_run_points_to_log_evidence():
+    def log_z(y):
+        return jn.run(KEY, line_model(y)).log_z
+
+    with pytest.raises(TypeError, match="log_evidence"):
+        jax.jit(jax.grad(log_z))(Y)

@@ -81,7 +81,7 @@ class OverstatedVolume(ScaledBox):
 
     def propose(self, key, state, live, size):
         state, proposal = super().propose(key, state, live, size)
-        return state, proposal._replace(log_volume=jnp.where(live.threshold > -20, -40.0, 0.0))
+        return state, proposal._replace(log_volume=jnp.where(live.threshold > -500, -40.0, 0.0))
 
 
 def test_weight_check_fires_on_a_wrong_density():
@@ -100,7 +100,7 @@ def test_merge_pools_runs(runs):
     assert merged.ess > 9 * runs.ess.min() and merged.num_evals == runs.num_evals.sum()
     assert merged.classic_log_z == pytest.approx(float(runs.classic_log_z.mean()), abs=0.01)
     assert merged.classic_log_z_err == pytest.approx(
-        runs.classic_log_z_err.mean() / 10**0.5, rel=0.1
+        float(runs.classic_log_z_err.mean()) / 10**0.5, rel=0.1
     )
     assert merged.checks.scatter_p > UNLIKELY and "scatter of runs" in merged.summary()
 

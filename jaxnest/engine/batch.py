@@ -14,8 +14,9 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxnest.engine.collect import collect, require_room
+from jaxnest.engine.inspection import inspect_likelihood
 from jaxnest.engine.loop import drive, timed_start
-from jaxnest.engine.memory import available_bytes, closes_over_tracers, likelihood_bytes, run_bytes
+from jaxnest.engine.memory import available_bytes, likelihood_bytes, run_bytes
 from jaxnest.engine.program import NEVER, advance, as_key, conclude, start
 from jaxnest.engine.progress import progress_bar, reject_when_traced
 from jaxnest.engine.settings import Goals, Settings, check_devices, configure
@@ -156,12 +157,15 @@ def run_many(
     row_bytes = (model.ndim + 4) * float_dtype().itemsize
     require_room(num_runs * (settings.pool_size + settings.num_slots) * row_bytes, num_runs)
     on_cpu, first_model = devices[0].platform == "cpu", stack.join(stack.take(0))
+    traits = inspect_likelihood(first_model)
+    if on_cpu and traits.blocks_threads and jax.process_count() == 1:
+        devices, chunk_size = devices[:1], 1
     if chunk_size is None:
         chunk_size = _runs_that_fit(first_model, settings)
     chunk_size = whole_number("chunk_size", chunk_size)
 
     keys = jax.random.split(key, num_runs)
-    if is_traced((keys, model)) or closes_over_tracers(first_model):
+    if is_traced((keys, model)) or traits.closes_over_tracers:
         reject_when_traced(progress=progress)
         require_room(num_runs * (settings.max_samples + settings.num_slots) * row_bytes, num_runs)
         return _run_sharded(keys, stack, goals, settings, devices, chunk_size)

@@ -1,6 +1,7 @@
 """From a state to its result."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jaxnest.engine.resolution import check_resolution
 from jaxnest.engine.settings import NUM_PROBES
 from jaxnest.engine.state import State
 from jaxnest.geometry.arrays import map_used_rows, pad_rows, rows, write_rows
-from jaxnest.model import Model
+from jaxnest.model import Model, cube_log_likelihood
 from jaxnest.results.checks import check_run
 from jaxnest.results.evidence import (
     Estimate,
@@ -100,6 +101,20 @@ def finish_in_cube(state: State, model: Model) -> Result:
     )
 
 
+@jax.custom_jvp
+def _forbid_gradients(log_likelihood: Array) -> Array:
+    """Zero. It does not read its argument, so XLA never computes that."""
+    return jnp.zeros_like(log_likelihood)
+
+
+@_forbid_gradients.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "A run cannot be differentiated. Use jaxnest.log_evidence for the gradient of ln Z, "
+        "or put jax.lax.stop_gradient on what goes into the model."
+    )
+
+
 def finish_run(state: State, model: Model) -> Result:
     result, settings = finish_in_cube(state, model), state.settings
     # Only the rows in use are transformed, as a prior can cost as much as a likelihood.
@@ -115,4 +130,7 @@ def finish_run(state: State, model: Model) -> Result:
     index = jnp.where(
         index < result.num_samples, index, state.front.num_dead + settings.num_live - 1
     )
-    return replace(result, samples=jax.tree.map(lambda leaf: rows(leaf, index), samples))
+    log_z = result.log_z + _forbid_gradients(cube_log_likelihood(model, result.samples[0]))
+    return replace(
+        result, log_z=log_z, samples=jax.tree.map(lambda leaf: rows(leaf, index), samples)
+    )

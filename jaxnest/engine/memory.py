@@ -2,16 +2,14 @@
 
 import math
 import os
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax.extend import core
 
+from jaxnest.engine.inspection import inspect_likelihood
 from jaxnest.engine.settings import Settings
-from jaxnest.geometry.arrays import float_dtype, is_traced
+from jaxnest.geometry.arrays import float_dtype
 from jaxnest.model import Model, cube_log_likelihood
 
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
@@ -52,42 +50,19 @@ def run_bytes(settings: Settings, ndim: int) -> int:
     return (record + distances) * float_dtype().itemsize
 
 
-def _largest_array(jaxpr: core.Jaxpr) -> int:
-    sizes = [
-        math.prod(getattr(variable.aval, "shape", ()))
-        for equation in jaxpr.eqns
-        for variable in equation.outvars
-    ]
-    return max([*sizes, *map(_largest_array, core.subjaxprs(jaxpr))], default=0)
-
-
-@partial(jax.jit, static_argnames="size")
-def _batch_of_likelihoods(model: Model, point: jax.Array, size: int) -> jax.Array:
-    points = point * jnp.linspace(0.5, 1, size)[:, None]
-    return jax.vmap(lambda u: cube_log_likelihood(model, u))(points)
-
-
-def _trace_largest_batch(model: Model, settings: Settings) -> Any:
-    size = settings.refine_batch if settings.num_slots else settings.num_live
-    size = max(size, settings.round_size)
-    point = jax.ShapeDtypeStruct((model.ndim,), float_dtype())
-    shapes = jax.eval_shape(lambda model: model, model)
-    return _batch_of_likelihoods.trace(shapes, point, min(size, settings.batch_size or size))
-
-
-def closes_over_tracers(model: Model) -> bool:
-    """Whether the model's functions hold on to values of a caller's jit, vmap or grad."""
-    return is_traced(jax.make_jaxpr(cube_log_likelihood)(model, jnp.zeros(model.ndim)).consts)
-
-
 def likelihood_bytes(model: Model, settings: Settings) -> int:
     """The temporaries of the largest batch of evaluations; 0 if they are plainly small."""
-    traced = _trace_largest_batch(model, settings)
-    largest = _largest_array(traced.jaxpr.jaxpr) * float_dtype().itemsize
-    if largest < available_bytes() / 64 or closes_over_tracers(model):
+    size = settings.refine_batch if settings.num_slots else settings.num_live
+    size = max(size, settings.round_size)
+    size = min(size, settings.batch_size or size)
+    traits = inspect_likelihood(model)
+    largest = traits.largest_array * size * float_dtype().itemsize
+    if largest < available_bytes() / 64 or traits.closes_over_tracers:
         return 0
     # XLA may fuse a large array away, so only the compiled program can tell.
-    analysis = traced.lower().compile().memory_analysis()
+    batch = jax.jit(jax.vmap(cube_log_likelihood, (None, 0)))
+    points = jax.ShapeDtypeStruct((size, model.ndim), float_dtype())
+    analysis = batch.lower(jax.eval_shape(lambda m: m, model), points).compile().memory_analysis()
     return analysis.temp_size_in_bytes if analysis else 0
 
 

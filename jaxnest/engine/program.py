@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxnest.engine.batching import in_turn_on_cpu
 from jaxnest.engine.finish import finish_run
+from jaxnest.engine.inspection import inspect_likelihood
 from jaxnest.engine.memory import check_run_fits
 from jaxnest.engine.refine import blank_refinement, run_stage
 from jaxnest.engine.rounds import first_round, run_round
@@ -73,34 +75,29 @@ def _repeat(
     return state, jnp.stack([state.num_evals, state.done, state.front.explored])
 
 
-@partial(jax.jit, donate_argnums=0)
-def take_rounds(
-    state: State, model: Model, pause_at: Array, max_steps: Array
-) -> tuple[State, Array]:
-    return _repeat(run_round, False, state, model, pause_at, max_steps)
-
-
-@partial(jax.jit, donate_argnums=0)
-def take_stages(
-    state: State, model: Model, pause_at: Array, max_steps: Array
-) -> tuple[State, Array]:
-    return _repeat(run_stage, True, state, model, pause_at, max_steps)
-
-
+_rounds = partial(_repeat, run_round, False)
+_stages = partial(_repeat, run_stage, True)
+# These two consume their state, which saves a copy of the record at each pause.
+take_rounds = jax.jit(_rounds, donate_argnums=0)
+take_stages = jax.jit(_stages, donate_argnums=0)
 conclude = jax.jit(finish_run)
 
 
 @jax.jit
-def advance(state: State, model: Model, max_steps: Array) -> State:
+def _advance(state: State, model: Model, max_steps: Array) -> State:
     """Take rounds and then stages, until the run is done or `max_steps` of one kind are taken."""
     was_explored = state.front.explored
-    state = take_rounds(state, model, NEVER, max_steps)[0]
+    state = _rounds(state, model, NEVER, max_steps)[0]
     if state.refinement is None:
         return state
     # A single step does not run on from the last round into the first stage.
-    return take_stages(
-        state, model, NEVER, jnp.where(was_explored | (max_steps > 1), max_steps, 0)
-    )[0]
+    return _stages(state, model, NEVER, jnp.where(was_explored | (max_steps > 1), max_steps, 0))[0]
+
+
+@jax.jit
+def advance(state: State, model: Model, max_steps: Array) -> State:
+    loop = _advance if inspect_likelihood(model).closes_over_tracers else in_turn_on_cpu(_advance)
+    return loop(state, lax.stop_gradient(model), max_steps)
 
 
 def check_pair(state: State, model: Model) -> None:

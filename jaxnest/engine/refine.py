@@ -50,6 +50,9 @@ from jaxnest.results.evidence import Estimate, importance_weights
 # A held-out sample counts as this much of an independent draw when the cap is set. Fewer than
 # one, since walkers leave their samples correlated.
 _TRUST = 0.25
+# The nested samples can be sparse in the very places that the mixture misses, so the share that
+# they find there is uncertain by this much of itself.
+_DOUBT = 0.5
 _DEFAULT_ERROR = 0.005
 _LEAST_LIMIT_IN_SLOTS = 16
 _MAX_GROWTH = 3
@@ -137,7 +140,9 @@ def _open_stage(state: State, model: Model, log_z: Array, weights: Array) -> Ref
         jnp.take(refinement.points, drawn, axis=0, mode="clip"),
     )
     seam = find_seam(training, periodic)
-    mixture = fit_mixture(to_normal(training, seam), len(refinement.mixture.weights))
+    mixture = fit_mixture(
+        to_normal(training, seam), wrap(training - seam, periodic), len(refinement.mixture.weights)
+    )
 
     expected = jnp.maximum(0.5 / _wanted_error(state) ** 2, refinement.stage_end)
     log_cap = jnp.log(expected / (_TRUST * _effective_size(weights[1::2])))
@@ -146,7 +151,7 @@ def _open_stage(state: State, model: Model, log_z: Array, weights: Array) -> Ref
         held_out = jax.tree.map(lambda a: rows(a, index), record)
         log_proposal = _log_proposal(mixture, to_normal(held_out.points, seam))
         log_ratio = held_out.log_likelihood - state.front.best - log_z - log_proposal
-        return jnp.nan_to_num(jax.nn.sigmoid(log_ratio - log_cap), nan=1.0)
+        return jnp.nan_to_num(jnp.maximum(-jnp.expm1(log_cap - log_ratio), 0), nan=1.0)
 
     odd_rows = 2 * jnp.arange(len(refinement.excess), dtype=jnp.int32) + 1
     num_held_out = (state.front.num_dead + settings.num_live) // 2
@@ -175,18 +180,18 @@ def _draw(
 
     def draw_batch(carry: Carry) -> Carry:
         tally, num_draws, slots = carry
-        uniform = open_uniform(key_for(Stream.REFINE, state.seed, tally), (size, model.ndim + 3))
-        normal = draw_mixture(refinement.mixture, uniform[:, 1:])
+        uniform = open_uniform(key_for(Stream.REFINE, state.seed, tally), (model.ndim + 3, size))
+        normal = draw_mixture(refinement.mixture, uniform[1:])
         points = wrap(clip_to_cube(ndtr(normal)) + refinement.seam, periodic)
         valid = in_cube(points)
         points = jnp.where(valid[:, None], points, 0.5)
         tally, values = evaluate(model, settings, tally, points, valid)
         log_ratio = values - state.front.best - log_z - _log_proposal(refinement.mixture, normal)
-        weights = jnp.nan_to_num(1 / (jnp.exp(-log_ratio) + jnp.exp(-refinement.log_cap)))
+        weights = jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, refinement.log_cap)))
 
         start = num_draws % settings.num_slots
         old_points, old_values, sums, squares = read_rows(slots, start, size)
-        replace = uniform[:, 0] * (sums + weights) < weights
+        replace = uniform[0] * (sums + weights) < weights
         new = (
             jnp.where(replace[:, None], points, old_points),
             jnp.where(replace, values, old_values),
@@ -215,7 +220,8 @@ def refined_estimate(refinement: Refinement, log_z: Array, weights: Array) -> Es
     total = jnp.sum(refinement.weights)
     variance = (
         jnp.maximum(jnp.sum(refinement.squared_weights) / total**2 - 1 / refinement.num_draws, 0)
-        + jnp.sum((held_out * (excess - missed)) ** 2) / (1 - missed) ** 2
+        + (jnp.sum((held_out * (excess - missed)) ** 2) + (_DOUBT * missed) ** 2)
+        / (1 - missed) ** 2
     )
     # Too few draws cannot tell their own error.
     variance = jnp.where(refinement.num_draws < len(refinement.weights), jnp.inf, variance)

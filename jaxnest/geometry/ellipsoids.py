@@ -4,12 +4,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from jaxnest.geometry.arrays import matmul, sum_short_axis
+from jaxnest.geometry.factors import cholesky_with_inverse, gram_schmidt_with_inverse
 from jaxnest.geometry.norms import log_unit_ball_volume
 
 NUM_RESAMPLES = 12
+# As a share of how deep inside a Gaussian's contour a point of the same rank would lie.
+_MARGIN = 0.5
 
 
 class Ellipsoid(NamedTuple):
@@ -43,24 +47,16 @@ def sphere(centre: Array, radius: Array | float) -> Ellipsoid:
     return Ellipsoid(centre, identity, identity).scaled(radius)
 
 
-def invert_upper(triangle: Array) -> Array:
-    identity = jnp.broadcast_to(jnp.eye(triangle.shape[-1], dtype=triangle.dtype), triangle.shape)
-    return lax.linalg.triangular_solve(triangle, identity, left_side=True, lower=False)
-
-
 def resolution(centre: Array) -> Array:
     """The least width along each axis that floats near `centre` can describe."""
     limits = jnp.finfo(centre.dtype)
-    return limits.eps * jnp.abs(centre) + limits.tiny**0.5
+    return limits.eps * jnp.abs(centre) + 16 * limits.tiny**0.5
 
 
 def from_residuals(centre: Array, residuals: Array) -> Ellipsoid:
-    """The ellipsoid of the covariance `residuals.T @ residuals`, never singular.
-
-    QR keeps the digits that forming the covariance would lose on a thin ridge.
-    """
-    axes = jnp.linalg.qr(jnp.concatenate([residuals, jnp.diag(resolution(centre))]), mode="r")
-    return Ellipsoid(centre, axes, invert_upper(axes))
+    """The ellipsoid of the covariance `residuals.T @ residuals`, never singular."""
+    floored = jnp.concatenate([residuals, jnp.diag(resolution(centre))])
+    return Ellipsoid(centre, *gram_schmidt_with_inverse(floored))
 
 
 def fit_covariance(points: Array) -> Ellipsoid:
@@ -92,8 +88,7 @@ def _fit_subset(white: Array, chosen: Array) -> Ellipsoid:
     covariance = scatter_matrix(white, centre, weights)
     eps = jnp.finfo(white.dtype).eps
     covariance += jnp.diag(100 * eps * jnp.diag(covariance) + eps**2)
-    axes = lax.linalg.cholesky(covariance, symmetrize_input=False).T
-    return Ellipsoid(centre, axes, invert_upper(axes))
+    return Ellipsoid(centre, *cholesky_with_inverse(covariance))
 
 
 def left_out_reach(white: Array, chosen: Array, members: Array) -> Array:
@@ -117,9 +112,16 @@ def bound_subset(white: Array, chosen: Array, members: Array | None) -> Ellipsoi
 
 
 def bootstrapped_bound(points: Array, members: Array) -> Ellipsoid:
-    """An ellipsoid around all points, so large that resamples predict those they left out."""
+    """An ellipsoid around points in order of rising likelihood.
+
+    It is so large that resamples predict the points that they left out. The best points also keep
+    a margin to its edge: where they lie at the edge, as in a funnel, the contour goes on beyond it.
+    """
+    count, ndim = points.shape
     fit = fit_covariance(points)
     white = fit.whiten(points)
-    reach = left_out_reach(white, jnp.ones(len(points), bool), members)
     # fmax skips the NaN of a degenerate resample.
-    return fit.scaled(jnp.sqrt(jnp.fmax(jnp.fmax(reach, 1), jnp.max(jnp.sum(white**2, axis=1)))))
+    reach = jnp.sqrt(jnp.fmax(left_out_reach(white, jnp.ones(count, bool), members), 1))
+    depths = 1 - np.linspace(1, 0, count, endpoint=False) ** (1 / ndim)
+    needed = jnp.linalg.norm(white, axis=1) + reach * (_MARGIN * depths).astype(reach.dtype)
+    return fit.scaled(jnp.maximum(reach, jnp.max(needed)))

@@ -10,10 +10,10 @@ from jaxnest.geometry.arrays import matmul, rows
 from jaxnest.geometry.ellipsoids import (
     Ellipsoid,
     fit_covariance,
-    invert_upper,
     scatter_matrix,
     squared_norms,
 )
+from jaxnest.geometry.factors import cholesky_with_inverse
 from jaxnest.geometry.randomness import to_gaussian
 
 _EM_PASSES = 10
@@ -60,8 +60,7 @@ def _fit_components(white: Array, shares: Array) -> tuple[Ellipsoid, Array]:
     covariances = (scatter + ridge[:, :, None] * jnp.eye(ndim)) / jnp.maximum(sizes, 1)[
         :, None, None
     ]
-    axes = lax.linalg.cholesky(covariances, symmetrize_input=False).mT
-    return Ellipsoid(means, axes, invert_upper(axes)), sizes / jnp.sum(sizes)
+    return Ellipsoid(means, *cholesky_with_inverse(covariances)), sizes / jnp.sum(sizes)
 
 
 def blank_mixture(ndim: int, num_components: int) -> Mixture:
@@ -72,8 +71,12 @@ def blank_mixture(ndim: int, num_components: int) -> Mixture:
     return Mixture(blank(), blank(num_components), jnp.zeros(num_components))
 
 
-def fit_mixture(points: Array, num_components: int) -> Mixture:
-    """Expectation-maximisation on equally weighted points."""
+def fit_mixture(points: Array, seeding_points: Array, num_components: int) -> Mixture:
+    """Expectation-maximisation on equally weighted points.
+
+    The first split is made on `seeding_points`: the same points, in the coordinates that best show
+    the gaps between modes.
+    """
     frame = fit_covariance(points)
     white = frame.whiten(points)
 
@@ -84,7 +87,7 @@ def fit_mixture(points: Array, num_components: int) -> Mixture:
         shares = jnp.exp((logits - jnp.max(logits, axis=0)).astype(jnp.float32)).astype(white.dtype)
         return shares / jnp.sum(shares, axis=0), Mixture(frame, components, weights)
 
-    shares = _assign_to_far_apart_seeds(points, num_components)
+    shares = _assign_to_far_apart_seeds(seeding_points, num_components)
     start = shares, blank_mixture(points.shape[1], num_components)
     return lax.fori_loop(0, _EM_PASSES if num_components > 1 else 1, improve, start)[1]
 
@@ -104,11 +107,11 @@ def mixture_log_density(mixture: Mixture, points: Array) -> Array:
 
 
 def draw_mixture(mixture: Mixture, uniform: Array) -> Array:
-    """Map uniform numbers of shape (n, d + 2) to n draws."""
-    ndim = uniform.shape[1] - 2
-    which = jnp.sum(uniform[:, -1:] > jnp.cumsum(mixture.weights)[:-1], axis=1)
-    scale = jnp.where(uniform[:, -2] < _WIDE_SHARE, _widening(ndim), 1)
-    noise = to_gaussian(uniform[:, :ndim]) * scale[:, None]
+    """Map uniform numbers of shape (d + 2, n) to n draws."""
+    ndim = len(uniform) - 2
+    which = jnp.sum(uniform[-1, :, None] > jnp.cumsum(mixture.weights)[:-1], axis=1)
+    scale = jnp.where(uniform[-2] < _WIDE_SHARE, _widening(ndim), 1)
+    noise = (to_gaussian(uniform[:ndim]) * scale).T
     # Transforming by every component is cheaper than gathering a matrix for each draw.
     every = matmul(noise, jnp.swapaxes(mixture.components.axes, 0, 1).reshape(ndim, -1)).reshape(
         -1, ndim

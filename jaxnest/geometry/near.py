@@ -93,13 +93,13 @@ def count_balls(region: Region, points: Array, norm: Norm) -> Array:
 def try_region(key: Array, region: Region, size: int, norm: Norm) -> tuple[Array, Array]:
     """Draw from the envelope. The points marked true are uniform in the region."""
     ndim = region.centres.shape[1]
-    uniform = open_uniform(key, (size, ndim + 3))
-    pick, thinning = uniform[:, -1], uniform[:, -2]
+    uniform = open_uniform(key, (ndim + 3, size))
+    pick, thinning = uniform[-1], uniform[-2]
 
     def from_boxes() -> tuple[Array, Array]:
         which = jnp.sum(pick[:, None] > region.box_edges[:-1], axis=1)
         low, high = rows(region.low, which), rows(region.high, which)
-        points = once(low + uniform[:, :ndim] * (high - low))
+        points = once(low + uniform[:ndim].T * (high - low))
         holds = (region.low <= points[:, None]) & (points[:, None] <= region.high)
         return points, thinning * jnp.sum(jnp.all(holds, axis=2), axis=1) < 1
 
@@ -108,9 +108,7 @@ def try_region(key: Array, region: Region, size: int, norm: Norm) -> tuple[Array
         if region.cut is not None:
             from_cut = region.envelope == ELLIPSOID
             origin, axes = select(from_cut, (region.cut.centre, region.cut.axes), (origin, axes))
-        return origin + matmul(to_unit_ball(uniform[:, : ndim + 1], norm), axes), jnp.ones(
-            size, bool
-        )
+        return origin + matmul(to_unit_ball(uniform[: ndim + 1], norm), axes), jnp.ones(size, bool)
 
     points, keep = lax.cond(region.envelope == BOXES, from_boxes, from_ellipsoids)
     overlaps = count_balls(region, points, norm)

@@ -6,7 +6,7 @@ from typing import Literal
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnest.geometry.arrays import float_dtype, once
+from jaxnest.geometry.arrays import float_dtype, once, sum_short_axis
 from jaxnest.geometry.randomness import to_gaussian
 
 Norm = Literal["euclidean", "supremum"]
@@ -47,9 +47,12 @@ def log_unit_ball_volume(ndim: int, norm: Norm = "euclidean") -> float:
 
 
 def to_unit_ball(uniform: Array, norm: Norm = "euclidean") -> Array:
-    """Map uniform numbers of shape (n, d + 1) to n uniform points in the d-dimensional ball."""
+    """Map uniform numbers of shape (d + 1, n) to n uniform points in the ball, of shape (n, d).
+
+    XLA vectorises along the last axis, so the costly part has the points there.
+    """
     if norm == "supremum":
-        return (2 * uniform[:, :-1] - 1).astype(float_dtype())
-    direction = to_gaussian(uniform[:, :-1])
-    length = uniform[:, -1] ** (1 / direction.shape[1])
-    return direction * once(length * lax.rsqrt(jnp.sum(direction**2, axis=1)))[:, None]
+        return (2 * uniform[:-1].T - 1).astype(float_dtype())
+    direction = to_gaussian(uniform[:-1])
+    length = jnp.exp(jnp.log(uniform[-1]) / len(direction))
+    return (direction * (length * lax.rsqrt(sum_short_axis(direction**2, 0)))).T

@@ -16,8 +16,8 @@ from jaxnest.geometry.randomness import open_uniform, to_index
 
 def membership(resamples: Array) -> Array:
     """Turn (resamples, N) drawn indices into a mask of the points that each resample holds."""
-    which = jnp.arange(len(resamples))[:, None]
-    return jnp.zeros(resamples.shape, bool).at[which, resamples].set(True)
+    flat = resamples + resamples.shape[1] * jnp.arange(len(resamples), dtype=jnp.int32)[:, None]
+    return jnp.zeros(resamples.size, bool).at[flat.ravel()].set(True).reshape(resamples.shape)
 
 
 def draw_membership(key: Array, num_resamples: int, num_points: int) -> Array:
@@ -43,20 +43,25 @@ def covering_distance(distances: Array, members: Array) -> Array:
     Raising it to the exact need of the loneliest failing point ends in a few passes.
     """
     words = _pack_bits(members)
-    loneliness = nearest_other(distances)
+    loneliness = nearest_other(distances.astype(jnp.float32))
 
-    def raise_distance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        _, failing, passes = carry
-        row = distances[jnp.argmax(jnp.where(failing, loneliness, -1))]
-        reach = jnp.max(jnp.min(jnp.where(members, row, jnp.inf), axis=1))
-        failing = jnp.zeros_like(failing)
-        for word in words:
-            near = jnp.where(distances <= reach, word[:, None], np.uint32(0))
-            failing |= ~lax.reduce(near, np.uint32(0), lax.bitwise_or, (0,)) != 0
-        return reach, failing, passes + 1
+    def need_of_loneliest(among: Array) -> Array:
+        row = distances[jnp.argmax(jnp.where(among, loneliness, -1))]
+        return jnp.max(jnp.min(jnp.where(members, row, jnp.inf), axis=1))
 
-    start = jnp.zeros((), distances.dtype), jnp.ones(len(distances), bool), jnp.int32(0)
-    return lax.while_loop(lambda c: c[1].any() & (c[2] < len(distances)), raise_distance, start)[0]
+    def check_word(carry: tuple) -> tuple:
+        reach, failing, word, passes = carry
+        reach = jnp.maximum(reach, need_of_loneliest(failing))
+        near = jnp.where(distances <= reach, words[word][:, None], np.uint32(0))
+        failing = ~lax.reduce(near, np.uint32(0), lax.bitwise_or, (0,)) != 0
+        return reach, failing, word + ~failing.any(), passes + 1
+
+    def unchecked(carry: tuple) -> Array:
+        return (carry[2] < len(words)) & (carry[3] < len(distances) + len(words))
+
+    zero = jnp.int32(0)
+    start = jnp.zeros((), distances.dtype), jnp.ones(len(distances), bool), zero, zero
+    return lax.while_loop(unchecked, check_word, start)[0]
 
 
 def as_point_set(points: ArrayLike, least: int) -> Array:

@@ -8,30 +8,33 @@ from jax.typing import DTypeLike
 
 from jaxnest.geometry.arrays import float_dtype, once
 
-# JAX's default generator is several times slower on a CPU, to run and to compile.
-_GENERATOR = "philox4x32"
+# JAX's default generator is several times slower on a CPU, to run and to compile. Its Philox
+# generators do not compile under sharding in JAX 0.10.
+_GENERATOR = "threefry4x32"
 
 
 def seed_words(key: Array) -> Array:
-    """64 well-mixed bits, from a key of any kind."""
+    """The four words of a key of the fast generator, from a key of any kind."""
     words = jax.random.key_data(key)
-    if words.shape == (2,):
-        key = jax.random.wrap_key_data(words, impl=_GENERATOR)
-    return jax.random.bits(key, (2,), jnp.uint32)
+    if jax.random.key_impl(key) == _GENERATOR:
+        return words
+    return jnp.pad(words, (0, 2)) if words.shape == (2,) else jax.random.bits(key, (4,), jnp.uint32)
+
+
+def _counted(seed: Array, word: int, count: Array | int) -> Array:
+    """By arithmetic, since a concatenation would stop XLA from vectorising the generator."""
+    return seed + jnp.asarray(count).astype(jnp.uint32) * np.eye(4, dtype=np.uint32)[word]
 
 
 def key_at(seed: Array, position: Array, stream: int) -> Array:
-    """Distinct Philox keys give independent numbers, so counting replaces the hash of `fold_in`."""
-    offset = jnp.stack([position.astype(jnp.uint32), np.uint32(stream << 16)])
-    return jax.random.wrap_key_data(seed + offset, impl=_GENERATOR)
+    """Distinct keys give independent numbers, so counting can replace the hash of `fold_in`."""
+    words = _counted(_counted(seed, 2, position), 3, stream << 24)
+    return jax.random.wrap_key_data(words, impl=_GENERATOR)
 
 
 def subkey(key: Array, index: Array | int) -> Array:
-    """The key number `index` (below 65,536) that belongs to one of `key_at`."""
-    if jax.random.key_impl(key) != _GENERATOR:
-        return jax.random.fold_in(key, index)
-    offset = jnp.asarray(index).astype(jnp.uint32) * np.array([0, 1], np.uint32)
-    return jax.random.wrap_key_data(jax.random.key_data(key) + offset, impl=_GENERATOR)
+    """The key number `index` that belongs to `key`."""
+    return jax.random.wrap_key_data(_counted(seed_words(key), 3, index), impl=_GENERATOR)
 
 
 def open_uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike = jnp.float32) -> Array:
@@ -39,7 +42,7 @@ def open_uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike = jnp.floa
 
     Offsets within a contour need no more than float32's digits, which halves their cost.
     """
-    return once(jax.random.uniform(key, shape, dtype) + jnp.finfo(dtype).eps / 2)
+    return once(jax.random.uniform(subkey(key, 0), shape, dtype) + jnp.finfo(dtype).eps / 2)
 
 
 def to_gaussian(uniform: Array) -> Array:

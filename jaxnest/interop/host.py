@@ -16,7 +16,7 @@ from jaxnest.priors import Transform
 from jaxnest.priors.base import Static
 from jaxnest.priors.from_numpyro import is_numpyro_distribution
 
-# run_many calls from several threads, which plain Python code need not expect.
+# XLA may call from several threads at once, which plain Python code need not expect.
 _ONE_AT_A_TIME = Lock()
 
 

@@ -99,7 +99,7 @@ def checks(result: Result) -> Any:
     figure, (ranks, volumes, weights) = subplots(1, 3, (10.5, 3.3))
 
     shares = _insertion_ranks(values, np.asarray(result.birth_log_likelihood)[: len(counts)])
-    ranks.hist(shares, _RANK_BINS, (0, 1), color=OBSERVED, histtype="step")
+    ranks.hist(shares, _RANK_BINS, range=(0, 1), color=OBSERVED, histtype="step")
     expected = len(shares) / _RANK_BINS
     # The old points are as few as the new ones, which doubles the variance.
     noise = 2 * np.sqrt(2 * expected)

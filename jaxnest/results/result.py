@@ -102,16 +102,15 @@ class Result:
     @_for_each_run
     def expectation(self, fn: Callable[[Any], Any] | None = None) -> Any:
         """The posterior mean of `fn(params)`, or of the parameters themselves."""
-        # `fn` may be undefined at samples without weight, so it does not see them.
-        index = jnp.arange(len(self.log_weights))
-        index = jnp.where(self.weights > 0, index, jnp.argmax(self.log_weights))
-        values = jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self.samples)
-        if fn is not None:
-            values = jax.vmap(fn)(values)
         weights = self.weights / jnp.sum(self.weights)
-        return jax.tree.map(
-            lambda leaf: jnp.tensordot(weights, leaf, 1, precision="highest"), values
-        )
+        negligible = weights < jnp.finfo(weights.dtype).eps ** 2
+
+        def mean(values: Array) -> Array:
+            # The first samples lie far from the posterior, where `fn` may be undefined.
+            skipped = negligible.reshape(-1, *[1] * (values.ndim - 1)) & ~jnp.isfinite(values)
+            return jnp.tensordot(weights, jnp.where(skipped, 0, values), 1, precision="highest")
+
+        return jax.tree.map(mean, self.samples if fn is None else jax.vmap(fn)(self.samples))
 
     def summary(self) -> report.Report:
         """The evidence, the checks and a table of the parameters, as text."""

@@ -80,16 +80,16 @@ class MultiEllipsoid(Sampler):
         from_cube = ~(log_total < 0)
 
         def try_draws(key: Array) -> tuple[Array, Array]:
-            uniform = open_uniform(key, (trials_per_try(size), ndim + 3))
-            which = jnp.sum((uniform[:, -1:] > edges[:-1]) & in_use[1:], axis=1)
-            ball = to_unit_ball(uniform[:, : ndim + 1])[:, :, None]
+            uniform = open_uniform(key, (ndim + 3, trials_per_try(size)))
+            which = jnp.sum((uniform[-1, :, None] > edges[:-1]) & in_use[1:], axis=1)
+            ball = to_unit_ball(uniform[: ndim + 1])[:, :, None]
             points = rows(ellipsoids.centre, which) + jnp.sum(
                 ball * rows(ellipsoids.axes, which), 1
             )
-            points = jnp.where(from_cube, uniform[:, :ndim], points)
+            points = jnp.where(from_cube, uniform[:ndim].T, points)
             norms = jax.vmap(Ellipsoid.squared_norm, (0, None))(ellipsoids, points)
             overlaps = jnp.sum((norms <= 1) & in_use[:, None], axis=0)
-            keep = jnp.where(from_cube, overlaps > 0, uniform[:, -2] * overlaps < 1)
+            keep = jnp.where(from_cube, overlaps > 0, uniform[-2] * overlaps < 1)
             return points, keep & in_cube(points)
 
         log_volume = jnp.where(from_cube, 0, log_total)

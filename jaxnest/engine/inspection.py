@@ -1,0 +1,61 @@
+"""What the traced program of a likelihood tells about how it may be run."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+from jax.extend import core
+
+from jaxnest.geometry.arrays import float_dtype, is_traced
+from jaxnest.model import Model, cube_log_likelihood
+
+# On a CPU these block threads of XLA's pool, so that concurrent runs can deadlock.
+_BLOCKING = frozenset(
+    [
+        "cholesky",
+        "eig",
+        "eigh",
+        "geqp3",
+        "geqrf",
+        "hessenberg",
+        "householder_product",
+        "lu",
+        "qr",
+        "schur",
+        "svd",
+        "triangular_solve",
+        "tridiagonal",
+        "tridiagonal_solve",
+        "ffi_call",
+        "pure_callback",
+        "io_callback",
+        "debug_callback",
+    ]
+)
+
+
+class Traits(NamedTuple):
+    largest_array: int
+    """The most elements in one intermediate value, for one point."""
+    closes_over_tracers: bool
+    """Whether the model's functions hold on to values of a caller's jit, vmap or grad."""
+    blocks_threads: bool
+
+
+def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    yield from jaxpr.eqns
+    for inner in core.subjaxprs(jaxpr):
+        yield from _equations(inner)
+
+
+def inspect_likelihood(model: Model) -> Traits:
+    point = jax.ShapeDtypeStruct((model.ndim,), float_dtype())
+    program = jax.make_jaxpr(cube_log_likelihood)(model, point)
+    equations = list(_equations(program.jaxpr))
+    shapes = [getattr(value.aval, "shape", ()) for step in equations for value in step.outvars]
+    return Traits(
+        max(map(math.prod, shapes), default=1),
+        is_traced(program.consts),
+        any(step.primitive.name in _BLOCKING for step in equations),
+    )
