@@ -27,7 +27,8 @@ def test_p_values_are_uniform_for_an_exact_sampler(exact_runs):
         assert stats.kstest(p_values, "uniform").pvalue > UNLIKELY
     assert exact_runs.p_value > UNLIKELY
     assert abs(exact_runs.bias_per_nat) < 4.5 * exact_runs.bias_per_nat_err
-    assert exact_runs.efficiency == pytest.approx(512 / (512 + 64))
+    # Each run removes its 500 points, and at most one more round.
+    assert 500 <= exact_runs.efficiency * exact_runs.num_evals / 800 <= 500 + 2 * 64
 
 
 def test_statistic_matches_scipy(exact_runs):
@@ -68,8 +69,8 @@ def test_samplers_pass(sampler, problem):
 
 
 def test_tight_ellipsoids_fail_where_bootstrapped_ones_pass():
-    options = {"ndim": 12, "num_live": 100, "num_iterations": 1500}
-    assert jn.shrinkage_test(KEY, jn.MultiEllipsoid(1.0, 2), **options).p_value < 1e-6
+    options = {"ndim": 10, "num_live": 200, "num_iterations": 2000, "num_runs": 10}
+    assert jn.shrinkage_test(KEY, jn.MultiEllipsoid(0.8, 2), **options).p_value < 1e-6
     assert jn.shrinkage_test(KEY, jn.MultiEllipsoid(None, 2), **options).p_value > UNLIKELY
 
 

@@ -59,11 +59,15 @@ def _run_batch(
         quantiles = -jnp.expm1(settings.num_live * jnp.log1p(-share))
         return after, jnp.where(after.front.round > before.front.round, quantiles, jnp.nan)
 
-    def run_one(key: Array) -> Array:
-        return lax.scan(one_round, start(key, problem.model, goals, settings), length=num_rounds)[1]
+    # Over the first nat, the engine draws from the prior, whatever the sampler.
+    skipped = settings.num_live // settings.round_size + 1
 
-    # The first round draws from the prior, whatever the sampler.
-    quantiles = jax.vmap(run_one)(keys)[:, 1:].reshape(len(keys), -1)
+    def run_one(key: Array) -> Array:
+        return lax.scan(
+            one_round, start(key, problem.model, goals, settings), length=skipped + num_rounds
+        )[1]
+
+    quantiles = jax.vmap(run_one)(keys)[:, skipped:].reshape(len(keys), -1)
     statistic, p_value = ks_test(quantiles)
     return NeighbourResult(p_value, statistic, quantiles)
 
@@ -86,7 +90,7 @@ def neighbour_test(
     num_iterations = whole_number("num_iterations", num_iterations, 10)
     num_runs = whole_number("num_runs", num_runs)
     # A round may remove up to twice the points that it is asked for.
-    room = 2 * num_iterations + whole_number("num_live", num_live)
+    room = 2 * num_iterations + 3 * whole_number("num_live", num_live)
     settings, goals = plan_runs(sampler, problem, num_live, room, num_runs, None, max_evals)
-    num_rounds = -(-num_iterations // settings.round_size) + 1
+    num_rounds = -(-num_iterations // settings.round_size)
     return _run_batch(jax.random.split(as_key(key), num_runs), goals, problem, settings, num_rounds)

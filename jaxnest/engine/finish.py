@@ -52,7 +52,9 @@ def finish_in_cube(state: State, model: Model) -> Result:
     """The result, with points of the unit cube as its samples."""
     settings, front, record, rounds = state.settings, state.front, state.record, state.rounds
     counts = live_counts(record, rounds, settings.num_live)
-    classic = classic_estimate(below_best(record.log_likelihood, front.best), counts)
+    classic_log_z, classic_variance = classic_estimate(
+        below_best(record.log_likelihood, front.best), counts
+    )
     log_z, log_weights = nested_weights(state)
     variance = importance_variance(
         record, rounds, log_weights, settings.num_live, settings.round_size
@@ -68,7 +70,7 @@ def finish_in_cube(state: State, model: Model) -> Result:
     mean_height = jnp.sum(jnp.where(weights > 0, weights * below_best(values, front.best), 0))
 
     measured = rounds.measured[front.round] | (variance < nested.variance)
-    volume_z = (log_z - classic.log_z) / jnp.sqrt(classic.variance + variance)
+    volume_z = (log_z - classic_log_z) / jnp.sqrt(classic_variance + variance)
     insertion_z = front.rank_excess / jnp.sqrt(front.rank_variance)
 
     coarse, rounding_variance = check_resolution(model, settings, points, values, weights)
@@ -93,8 +95,8 @@ def finish_in_cube(state: State, model: Model) -> Result:
         checks=check_run(
             insertion_z, jnp.where(measured, volume_z, jnp.nan), log_weights, settings.num_live
         ),
-        classic_log_z=classic.log_z + offset,
-        classic_log_z_err=jnp.sqrt(classic.variance + rounding_variance),
+        classic_log_z=classic_log_z + offset,
+        classic_log_z_err=jnp.sqrt(classic_variance + rounding_variance),
         num_samples=num_samples,
         live_counts=counts,
         birth_log_likelihood=jnp.where(counts > 0, births, -jnp.inf),

@@ -35,6 +35,8 @@ from jaxnest.results.evidence import Record, Rounds, below_best
 from jaxnest.samplers.protocol import Draws, LivePoints, Proposal, as_arrays
 from jaxnest.samplers.rejection import Rejection
 
+# While the contour fills this much of the prior, no sampler beats the prior itself.
+_LOG_WIDE_CONTOUR = math.log(0.4)
 # On a plateau that fills this much of the prior, only the prior itself finds all that lies above.
 _LOG_WIDE_PLATEAU = math.log(0.1)
 # If nothing above such a plateau is known, search on until this share of it is left.
@@ -58,12 +60,9 @@ def live_points(state: State, model: Model) -> LivePoints:
     )
 
 
-def _on_wide_plateau(live: LivePoints) -> Array:
-    return (live.log_likelihood[0] == live.threshold) & (live.log_volume > _LOG_WIDE_PLATEAU)
-
-
-def _draws_from_prior(state: State, live: LivePoints) -> Array:
-    return (state.front.round == 0) | _on_wide_plateau(live)
+def _draws_from_prior(live: LivePoints) -> Array:
+    on_plateau = live.log_likelihood[0] == live.threshold
+    return live.log_volume > jnp.where(on_plateau, _LOG_WIDE_PLATEAU, _LOG_WIDE_CONTOUR)
 
 
 def first_round(seed: Array, model: Model, settings: Settings, goals: Goals) -> State:
@@ -124,7 +123,7 @@ def _draw(state: State, model: Model, pause_at: Array) -> State:
     """Evaluate batches of candidates until the round has its points, or must pause."""
     settings, live = state.settings, live_points(state, model)
     sampler, size = settings.sampler, settings.round_size
-    from_prior, running = _draws_from_prior(state, live), ~state.done
+    from_prior, running = _draws_from_prior(live), ~state.done
 
     def propose(key: Array, by: Any, sampler_state: Any) -> tuple[Any, Proposal]:
         sampler_state, proposal = by.propose(key, sampler_state, live, size)
@@ -264,7 +263,7 @@ def run_round(state: State, model: Model, pause_at: Array) -> State:
     state = _commit(state, keys[0], complete)
     live = live_points(state, model)
     sampler_state = lax.cond(
-        complete & ~state.front.explored & ~_draws_from_prior(state, live),
+        complete & ~state.front.explored & ~_draws_from_prior(live),
         lambda: state.settings.sampler.prepare(keys[1], state.sampler_state, live),
         lambda: state.sampler_state,
     )

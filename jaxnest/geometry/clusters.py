@@ -7,11 +7,12 @@ from jax import Array, lax
 
 from jaxnest.geometry.arrays import rows
 from jaxnest.geometry.ellipsoids import Ellipsoid, from_residuals
-from jaxnest.geometry.norms import single_distances
+from jaxnest.geometry.norms import single_distances, squared_distances
 
 # A link spans this many times the volume out to a typical nearest neighbour: enough to hold a
 # uniform cloud together even in one dimension, where its gaps are widest.
 _LOG_LINK_VOLUME = 3.7
+_SAMPLED_POINTS = 128
 _MAX_PASSES = 32
 
 
@@ -31,13 +32,13 @@ def _links(points: Array) -> tuple[Array, Array]:
     The ratio of second to first neighbour distances measures the dimension that the points fill,
     so that a ridge in many dimensions is not cut to pieces.
     """
-    distances = single_distances(points, points)
-    first = jnp.min(jnp.where(distances > 0, distances, jnp.inf), axis=1)
-    second = jnp.min(jnp.where(distances > first[:, None], distances, jnp.inf), axis=1)
+    sample = single_distances(points[:: max(len(points) // _SAMPLED_POINTS, 1)], points)
+    first = jnp.min(jnp.where(sample > 0, sample, jnp.inf), axis=1)
+    second = jnp.min(jnp.where(sample > first[:, None], sample, jnp.inf), axis=1)
     logs = jnp.log(jnp.stack([first, second]))
     log_first, log_second = jnp.mean(jnp.where(jnp.isfinite(second), logs, 0), axis=1)
     reach = jnp.exp(log_first + _LOG_LINK_VOLUME * (log_second - log_first))
-    return distances <= reach, jnp.exp(log_first / 2)
+    return squared_distances(points, points) <= reach, jnp.exp(log_first / 2)
 
 
 def connected_components(links: Array) -> Array:

@@ -16,7 +16,7 @@ from jaxnest.geometry.ellipsoids import (
 from jaxnest.geometry.factors import cholesky_with_inverse
 from jaxnest.geometry.randomness import to_gaussian
 
-_EM_PASSES = 10
+_EM_PASSES = 8
 _WIDE_SHARE = 0.1
 
 

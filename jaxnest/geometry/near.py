@@ -1,6 +1,6 @@
 """The paper's draw_near: uniform points in a union of equal balls."""
 
-from functools import partial
+from functools import partial, reduce
 from typing import Literal, NamedTuple
 
 import jax
@@ -100,8 +100,11 @@ def try_region(key: Array, region: Region, size: int, norm: Norm) -> tuple[Array
         which = jnp.sum(pick[:, None] > region.box_edges[:-1], axis=1)
         low, high = rows(region.low, which), rows(region.high, which)
         points = once(low + uniform[:ndim].T * (high - low))
-        holds = (region.low <= points[:, None]) & (points[:, None] <= region.high)
-        return points, thinning * jnp.sum(jnp.all(holds, axis=2), axis=1) < 1
+        if len(region.low) == 1:
+            return points, jnp.ones(size, bool)
+        axes = zip(region.low.T[..., None], points.T, region.high.T[..., None])
+        holds = reduce(jnp.logical_and, ((low <= x) & (x <= high) for low, x, high in axes))
+        return points, thinning * jnp.sum(holds, axis=0, dtype=jnp.float32) < 1
 
     def from_ellipsoids() -> tuple[Array, Array]:
         origin, axes = rows(region.centres, to_index(pick, region.num_used)), region.ball.axes

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnest.geometry.arrays import rows
+from jaxnest.geometry.arrays import once, rows
 
 
 class Record(NamedTuple):
@@ -62,17 +62,18 @@ def live_counts(record: Record, rounds: Rounds, num_live: int) -> Array:
     return jnp.where(index < last + num_live, counts, 0)
 
 
-def classic_estimate(log_likelihood: Array, counts: Array) -> Estimate:
-    """Skilling's sum with <ln t> = -1/n, and the noise of each ln t carried through it."""
+def classic_estimate(log_likelihood: Array, counts: Array) -> tuple[Array, Array]:
+    """ln Z by Skilling's sum with <ln t> = -1/n, and its variance from the noise of each ln t."""
     shrinkage = jnp.where(counts > 0, 1 / jnp.maximum(counts, 1).astype(log_likelihood.dtype), 0)
-    log_heights = log_likelihood + shrinkage - jnp.cumsum(shrinkage)
+    log_heights = jnp.where(counts > 0, log_likelihood - jnp.cumsum(shrinkage), -jnp.inf)
+    top = jnp.max(log_heights)
+    heights = jnp.exp(log_heights - top)
     # The last point takes all the volume that is left.
-    log_shares = jnp.where(counts == 1, 0, jnp.log(-jnp.expm1(-shrinkage)))
-    log_z, log_weights = normalise(jnp.where(counts > 0, log_heights + log_shares, -jnp.inf))
-    later = 1 - jnp.cumsum(jnp.exp(log_weights))
-    sensitivity = later - jnp.exp(log_heights - shrinkage - log_z)
+    masses = heights * once(jnp.where(counts == 1, jnp.e, jnp.expm1(shrinkage)))
+    so_far = jnp.cumsum(masses)
+    sensitivity = 1 - (so_far + heights) / so_far[-1]
     variance = jnp.sum(jnp.where(counts > 1, (sensitivity * shrinkage) ** 2, 0))
-    return Estimate(log_z, variance, log_weights)
+    return top + jnp.log(so_far[-1]), variance
 
 
 def importance_weights(

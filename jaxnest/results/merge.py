@@ -118,7 +118,9 @@ def merge(*results: Result | Iterable[Result]) -> Result:
     weights = special.softmax(log_weights)
     values = jnp.asarray(pooled(*(run.log_likelihood for run in runs)))
     best = values[np.count_nonzero(counts) - 1]
-    classic = classic_estimate(below_best(values, best), jnp.asarray(counts))
+    classic_log_z, classic_variance = classic_estimate(
+        below_best(values, best), jnp.asarray(counts)
+    )
     checks = Checks(
         *(
             jnp.asarray(figure, float)
@@ -145,8 +147,8 @@ def merge(*results: Result | Iterable[Result]) -> Result:
         num_nan=np.sum([run.num_nan for run in runs], dtype=np.int64),  # type: ignore[arg-type]
         status=jnp.int32(statuses[counted].max()),
         checks=checks,
-        classic_log_z=classic.log_z + best,
-        classic_log_z_err=jnp.sqrt(classic.variance),
+        classic_log_z=classic_log_z + best,
+        classic_log_z_err=jnp.sqrt(classic_variance),
         num_samples=jnp.int32(len(order)),
         live_counts=jnp.asarray(counts, jnp.int32),
         birth_log_likelihood=jnp.asarray(pooled(*(run.birth_log_likelihood for run in runs))),

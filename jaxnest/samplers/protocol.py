@@ -57,6 +57,7 @@ class Sampler(ABC):
 
     Each round, the engine calls `prepare` once. It then calls `propose`, evaluates the likelihood
     and calls `update`, until `size` or more points are accepted. Only `propose` has no default.
+    While the contour still fills 40% of the prior, the engine draws from the prior instead.
 
     The methods must be traceable, and the state a pytree of fixed shapes and dtypes. A sampler is
     a compile-time constant: make it a frozen dataclass, so that equal ones share compiled code.

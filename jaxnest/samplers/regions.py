@@ -72,7 +72,11 @@ def trials_per_try(size: int) -> int:
 def propose_in(
     key: Array, region: Region, norm: Norm, seam: Array, live: LivePoints, size: int
 ) -> Proposal:
+    # Many balls seldom pass all of a try, so a surplus often saves a second one.
+    many_balls = len(region.centres) >= len(live.points)
+    trials = trials_per_try(3 * size // 2 if many_balls else size)
+
     def try_draws(key: Array) -> tuple[Array, Array]:
-        return try_region(key, region, trials_per_try(size), norm)
+        return try_region(key, region, trials, norm)
 
     return fill_batch(key, try_draws, region.log_volume, seam, live, size)
