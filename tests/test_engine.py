@@ -154,3 +154,12 @@ def test_own_sampler_with_a_wrong_shape_is_told_so():
 
     with pytest.raises(TypeError, match=r"points of shape \(400, 2\)"):
         jn.run(KEY, line_model(), sampler=Short())
+
+
+def test_own_sampler_whose_state_changes_form_is_told_so():
+    class Forgetful(jn.Rejection):
+        def prepare(self, key, state, live):
+            return live.points.mean(axis=0)
+
+    with pytest.raises(TypeError, match="that its init returned"):
+        jn.run(KEY, line_model(), sampler=Forgetful())

@@ -124,6 +124,11 @@ def test_bad_calls(call, message):
         call()
 
 
+def test_data_that_float32_would_spoil_gets_a_warning(float32):
+    with pytest.raises(jn.RunWarning, match=r"float32 changes args\[0\] by up to 0.1"):
+        jn.run(KEY, line_model(2_450_000 + Y))
+
+
 def heavy(u):
     return jnp.sort(jnp.sin(u[0] * jnp.arange(200_000_000)))[1000]
 

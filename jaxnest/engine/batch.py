@@ -16,7 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxnest.engine.collect import collect, require_room
 from jaxnest.engine.inspection import inspect_likelihood
 from jaxnest.engine.loop import drive, timed_start
-from jaxnest.engine.memory import available_bytes, likelihood_bytes, run_bytes
+from jaxnest.engine.memory import available_bytes, likelihood_bytes, run_bytes, sample_bytes
 from jaxnest.engine.program import NEVER, advance, as_key, conclude, start
 from jaxnest.engine.progress import progress_bar, reject_when_traced
 from jaxnest.engine.settings import Goals, Settings, check_devices, configure
@@ -33,7 +33,7 @@ _RUNS_IN_FLIGHT_PER_THREAD = 32
 
 
 def _runs_that_fit(model: Model, settings: Settings) -> int:
-    needed = run_bytes(settings, model.ndim) + likelihood_bytes(model, settings)
+    needed = run_bytes(model, settings) + likelihood_bytes(model, settings)
     return int(np.clip(available_bytes() / 4 / needed, 1, _MAX_CHUNK))
 
 
@@ -103,11 +103,10 @@ def _runs_in_threads(
 
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     threads, each_key = min(cores or 1, most_threads), iter(keys)
-    yield run_one(0, next(each_key))  # compiles, once
     window = threads * _RUNS_IN_FLIGHT_PER_THREAD
     pool = ThreadPoolExecutor(threads)
     try:
-        for first in range(1, len(keys), window):
+        for first in range(0, len(keys), window):
             yield from pool.map(run_one, range(first, min(first + window, len(keys))), each_key)
     finally:
         cancelled.set()
@@ -154,9 +153,9 @@ def run_many(
     num_runs = None if num_runs is None else whole_number("num_runs", num_runs)
     stack, num_runs = split_stack(model, in_axes, num_runs)
     devices = check_devices(jax.devices() if devices is None else devices)
-    row_bytes = (model.ndim + 4) * float_dtype().itemsize
-    require_room(num_runs * (settings.pool_size + settings.num_slots) * row_bytes, num_runs)
     on_cpu, first_model = devices[0].platform == "cpu", stack.join(stack.take(0))
+    row_bytes = sample_bytes(first_model)
+    require_room(num_runs * (settings.pool_size + settings.num_slots) * row_bytes, num_runs)
     traits = inspect_likelihood(first_model)
     if on_cpu and traits.blocks_threads and jax.process_count() == 1:
         devices, chunk_size = devices[:1], 1

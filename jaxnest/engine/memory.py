@@ -43,11 +43,19 @@ def tree_bytes(tree: Any) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
-def run_bytes(settings: Settings, ndim: int) -> int:
+def sample_bytes(model: Model) -> int:
+    """Of one row of a result."""
+    point = jax.ShapeDtypeStruct((model.ndim,), float_dtype())
+    return (
+        tree_bytes(jax.eval_shape(type(model).transform, model, point)) + 4 * point.dtype.itemsize
+    )
+
+
+def run_bytes(model: Model, settings: Settings) -> int:
     """A few copies of the record, and the matrices of distances."""
-    record = (settings.max_samples + settings.num_slots) * (4 * ndim + 16)
+    itemsize, length = float_dtype().itemsize, settings.max_samples + settings.num_slots
     distances = 3 * settings.num_live * max(settings.num_live, settings.round_size)
-    return (record + distances) * float_dtype().itemsize
+    return length * 2 * (sample_bytes(model) + (model.ndim + 4) * itemsize) + distances * itemsize
 
 
 def likelihood_bytes(model: Model, settings: Settings) -> int:
@@ -68,10 +76,11 @@ def likelihood_bytes(model: Model, settings: Settings) -> int:
 
 def check_run_fits(model: Model, settings: Settings) -> None:
     require_memory(
-        run_bytes(settings, model.ndim),
+        run_bytes(model, settings),
         f"A run with {settings.num_live:,} live points and room for "
         f"{settings.max_samples + settings.num_slots:,} samples in {model.ndim} dimensions",
-        "Lower num_live, max_samples or target_ess, and merge several runs.",
+        "Lower num_live, max_samples or target_ess and merge several runs, or have the prior "
+        "return fewer derived values.",
     )
     require_memory(
         likelihood_bytes(model, settings),

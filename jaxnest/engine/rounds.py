@@ -32,7 +32,7 @@ from jaxnest.geometry.arrays import (
 from jaxnest.geometry.randomness import open_uniform
 from jaxnest.model import Model, periodic_axes, prior_is_valid
 from jaxnest.results.evidence import Record, Rounds, below_best
-from jaxnest.samplers.protocol import Draws, LivePoints, Proposal, as_arrays
+from jaxnest.samplers.protocol import Draws, LivePoints, Proposal, as_arrays, like_state
 from jaxnest.samplers.rejection import Rejection
 
 # While the contour fills this much of the prior, no sampler beats the prior itself.
@@ -126,8 +126,8 @@ def _draw(state: State, model: Model, pause_at: Array) -> State:
     from_prior, running = _draws_from_prior(live), ~state.done
 
     def propose(key: Array, by: Any, sampler_state: Any) -> tuple[Any, Proposal]:
-        sampler_state, proposal = by.propose(key, sampler_state, live, size)
-        return sampler_state, as_arrays(proposal, live, size)
+        new_state, proposal = by.propose(key, sampler_state, live, size)
+        return like_state(sampler_state, new_state), as_arrays(proposal, live, size)
 
     def draw_batch(carry: tuple[Tally, Pending, Any]) -> tuple[Tally, Pending, Any]:
         tally, pending, sampler_state = carry
@@ -261,10 +261,10 @@ def run_round(state: State, model: Model, pause_at: Array) -> State:
     complete = state.pending.filled >= state.settings.round_size
     keys = [key_for(use, state.seed, state.tally) for use in (Stream.LABELS, Stream.PREPARE)]
     state = _commit(state, keys[0], complete)
-    live = live_points(state, model)
+    live, prepare = live_points(state, model), state.settings.sampler.prepare
     sampler_state = lax.cond(
         complete & ~state.front.explored & ~_draws_from_prior(live),
-        lambda: state.settings.sampler.prepare(keys[1], state.sampler_state, live),
+        lambda: like_state(state.sampler_state, prepare(keys[1], state.sampler_state, live)),
         lambda: state.sampler_state,
     )
     return replace(state, sampler_state=sampler_state)

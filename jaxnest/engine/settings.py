@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxnest.engine.rounding import warn_if_data_is_rounded
 from jaxnest.geometry.arrays import float_dtype
 from jaxnest.model import Model
 from jaxnest.samplers.auto import Auto
@@ -146,6 +147,7 @@ def configure(model: Model, given: dict[str, Any]) -> tuple[Settings, Goals]:
             "The order is run(key, Model(log_likelihood, prior))."
         )
     options, ndim = _as_options(given), model.ndim
+    warn_if_data_is_rounded(model)
 
     def optional(name: str, check: Any, default: Any, *limit: Any) -> Any:
         value = getattr(options, name)

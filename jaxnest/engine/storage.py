@@ -13,7 +13,6 @@ from jaxnest.engine.evaluate import map_points
 from jaxnest.engine.program import start
 from jaxnest.engine.settings import Goals, Settings, check_sampler
 from jaxnest.engine.state import State
-from jaxnest.geometry.arrays import float_dtype
 from jaxnest.model import Model, cube_log_likelihood, periodic_axes
 from jaxnest.results.archive import (
     PathLike,
@@ -144,8 +143,8 @@ def _check_likelihood(path: PathLike, state: State, model: Model) -> None:
     )
     values = np.where(values < np.inf, values, -np.inf)
     # Another batch size or machine may round differently.
-    slack = float(np.finfo(saved.dtype).eps) ** 0.5
-    if not np.allclose(values, saved, rtol=slack**2 * 1000, atol=100 * slack):
+    eps = float(np.finfo(saved.dtype).eps)
+    if not np.allclose(values, saved, rtol=200 * eps, atol=20 * eps**0.5):
         raise mismatch(path, "the model gives other log-likelihoods at the saved points")
 
 
@@ -177,6 +176,13 @@ def _load_state(
     return state
 
 
+def _on_device(array: np.ndarray) -> Any:
+    """Unless JAX's present setting would round it."""
+    return (
+        jnp.asarray(array) if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype else array
+    )
+
+
 def load(path: PathLike, model: Model | None = None, *, sampler: Sampler | None = None) -> Any:
     """Read what `save` or a checkpoint wrote: a `Result` or a `State`.
 
@@ -188,11 +194,7 @@ def load(path: PathLike, model: Model | None = None, *, sampler: Sampler | None 
         if not isinstance(model, Model):
             raise TypeError(f"{path} holds the state of a run. Pass its model: load(path, model).")
         return _load_state(path, header, arrays, model, sampler)
-    if arrays["log_z"].dtype.itemsize <= float_dtype().itemsize:
-        arrays = {name: jnp.asarray(array) for name, array in arrays.items()}  # type: ignore[misc]
-    nested = {
-        "samples": decode_tree(header["samples"], arrays.__getitem__),
-        "checks": Checks(*(arrays[f"checks.{name}"] for name in Checks._fields)),  # type: ignore[arg-type]
-    }
-    fields = {**arrays, **nested}
-    return Result(**{field.name: fields[field.name] for field in dataclasses.fields(Result)})
+    leaves = {name: _on_device(array) for name, array in arrays.items()}
+    leaves["samples"] = decode_tree(header["samples"], leaves.__getitem__)
+    leaves["checks"] = Checks(*(leaves[f"checks.{name}"] for name in Checks._fields))
+    return Result(**{field.name: leaves[field.name] for field in dataclasses.fields(Result)})

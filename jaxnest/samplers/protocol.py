@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -97,3 +98,16 @@ def as_arrays(proposal: Proposal, live: LivePoints, size: int) -> Proposal:
         jnp.asarray(proposal.log_volume, dtype),
         jnp.asarray(size if proposal.num_trials is None else proposal.num_trials, dtype),
     )
+
+
+def like_state(old: Any, new: Any) -> Any:
+    """`new`, checked to have the form of `old`, which JAX's loops require."""
+    new = jax.tree.map(jnp.asarray, new)
+    try:
+        chex.assert_trees_all_equal_shapes_and_dtypes(old, new)
+    except AssertionError as error:
+        raise TypeError(
+            "A sampler's state must keep the structure, shapes and dtypes that its init returned. "
+            f"Have init return arrays of the right form. {error}"
+        ) from None
+    return new
