@@ -26,15 +26,25 @@ TABLE = [
 ]
 
 
-def iterations(ndim: int, sampler: Any = None) -> int:
-    return 4_000 if ndim == 20 or sampler == jn.Rejection() else 10_000
+def iterations(ndim: int) -> int:
+    return 4_000 if ndim == 20 else 10_000
+
+
+def options_for(sampler: jn.Sampler, ndim: int) -> dict[str, int]:
+    """Larger rounds go less deep, so they shrink where the cost is exponential in the depth."""
+    if sampler == jn.Rejection():
+        return {"num_iterations": 4_000, "round_size": 10}
+    if ndim == 20 and sampler in (jn.RadFriends(), jn.SupFriends()):
+        return {"num_iterations": 4_000, "round_size": 20, "num_runs": 4}
+    return {"num_iterations": iterations(ndim)}
 
 
 def table() -> None:
     print_header("sampler", "d", "p", "paper's p", "efficiency, %", "paper's", "bias per nat")
     for name, sampler, published in TABLE:
         for ndim, figures in zip(DIMENSIONS, published):
-            test = jn.shrinkage_test(KEY, sampler, ndim, num_iterations=iterations(ndim, sampler))
+            options = options_for(sampler, ndim)
+            test = jn.shrinkage_test(KEY, sampler, ndim, **options)
             p, efficiency = figures or ("", "")
             ours = f"{test.p_value:.2g}", f"{100 * test.efficiency:.3g}"
             print_row([name, ndim, ours[0], p, ours[1], efficiency, f"{test.bias_per_nat:+.3f}"])
@@ -56,7 +66,7 @@ def nestle_run(problem: Any, count: int, seed: int) -> dict[str, Any]:
         maxiter=count,
         dlogz=1e-300,
     )
-    return {"dead": result.logl[: result.niter], "counts": np.full(result.niter, 400)}
+    return {"dead": result.logl[:-400], "counts": np.full(len(result.logl) - 400, 400)}
 
 
 def dynesty_run(problem: Any, count: int, seed: int) -> dict[str, Any]:
@@ -79,7 +89,7 @@ def blackjax_dead(key: Any, problem: Any, num_steps: int) -> Any:
 
 
 def libraries() -> None:
-    print_header("library", "d", "runs", "p", "bias per nat")
+    print_header("library", "d", "runs", "p")
     runners = {
         "nestle, multi": (nestle_run, 8),
         "dynesty": (dynesty_run, 2),
@@ -92,7 +102,7 @@ def libraries() -> None:
             test = jn.shrinkage_test_from_runs(
                 problem, [r["dead"] for r in runs], live_counts=[r["counts"] for r in runs]
             )
-            print_row([name, ndim, num_runs, f"{test.p_value:.2g}", f"{test.bias_per_nat:+.3f}"])
+            print_row([name, ndim, num_runs, f"{test.p_value:.2g}"])
 
 
 def evidences() -> None:

@@ -91,6 +91,8 @@ def _runs_in_threads(
     keys: Array, stack: Stack, goals: Goals, settings: Settings, device: Any, most_threads: int
 ) -> Iterator[Result]:
     """JAX shows a CPU as one device, whose cores only concurrent calls can fill."""
+    # Naming the device that is the default anyway would compile the run a second time.
+    device = None if device == jax.devices()[0] else device
     x64, cancelled = float_dtype() == np.float64, Event()
     stack = Stack(jax.device_put(stack.shared), jax.tree.map(np.asarray, stack.stacked))
 

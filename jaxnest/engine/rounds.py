@@ -23,6 +23,7 @@ from jaxnest.engine.state import (
 from jaxnest.geometry.arrays import (
     append_rows,
     in_cube,
+    ordered_bits,
     pad_rows,
     read_rows,
     rows,
@@ -114,9 +115,12 @@ def _log_sum(logs: Array) -> Array:
     return jnp.log(jnp.sum(jnp.exp(logs)))
 
 
-def _sort(log_likelihood: Array, labels: Array) -> tuple[Array, ...]:
+def _sort(log_likelihood: Array, labels: Array) -> tuple[Array, Array, Array]:
+    """Both in rising order of (ln L, label), and that order."""
     index = jnp.arange(len(labels), dtype=jnp.int32)
-    return tuple(lax.sort((log_likelihood, labels, index), num_keys=2))
+    keys = ordered_bits(log_likelihood), ordered_bits(labels), index
+    order = lax.sort(keys, num_keys=3, is_stable=False)[2]
+    return rows(log_likelihood, order), rows(labels, order), order
 
 
 def _draw(state: State, model: Model, pause_at: Array) -> State:
