@@ -102,7 +102,9 @@ def test_several_devices_give_the_same_results(on_one_device):
     figures = figures_of(start_python(SHARDED, 4))
     assert figures["devices"] == 4
     np.testing.assert_allclose(figures["log_z"], on_one_device.log_z, rtol=1e-12)
-    assert figures["one"] == pytest.approx([on_one_device.log_z[0], on_one_device.num_evals[0]])
+    assert figures["one"] == pytest.approx(
+        [float(on_one_device.log_z[0]), int(on_one_device.num_evals[0])]
+    )
 
 
 def test_two_processes_give_the_same_results(on_one_device):

@@ -81,7 +81,7 @@ class OverstatedVolume(ScaledBox):
 
     def propose(self, key, state, live, size):
         state, proposal = super().propose(key, state, live, size)
-        return state, proposal._replace(log_volume=jnp.where(live.threshold > -500, -40.0, 0.0))
+        return state, proposal._replace(log_volume=jnp.where(live.threshold > -500, -600.0, 0.0))
 
 
 def test_weight_check_fires_on_a_wrong_density():

@@ -131,8 +131,8 @@ def test_format_1_still_opens():
     assert result.weights.sum() == pytest.approx(1)
     assert set(result.samples) == {"intercept", "slope"}
     state = jn.load(FIXTURES / "state-format-1.npz", line_model())
-    assert not state.done
-    assert_right(jn.resume(state, line_model()), line_log_z())
+    assert state.status == jn.Status.MAX_EVALS
+    assert_right(jn.resume(state, line_model(), max_evals=10**6), line_log_z())
 
 
 KILLED_RUN = """

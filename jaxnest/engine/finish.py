@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxnest.engine.evaluate import map_points
 from jaxnest.engine.refine import nested_weights, refined_estimate
-from jaxnest.engine.resolution import check_resolution
+from jaxnest.engine.resolution import check_resolution, is_pinned
 from jaxnest.engine.settings import NUM_PROBES
 from jaxnest.engine.state import State
-from jaxnest.geometry.arrays import map_used_rows, pad_rows, rows, write_rows
+from jaxnest.geometry.arrays import map_used_rows, pad_rows, read_rows, rows, write_rows
 from jaxnest.model import Model, cube_log_likelihood
 from jaxnest.results.checks import check_run
 from jaxnest.results.evidence import (
@@ -75,10 +75,11 @@ def finish_in_cube(state: State, model: Model) -> Result:
 
     coarse, rounding_variance = check_resolution(model, settings, points, values, weights)
     status, error = state.status, jnp.sqrt(variance + rounding_variance)
-    coarse |= error > state.goals.target_error
-    status = jnp.where(
-        (status == Status.CONVERGED.value) & coarse, Status.FLOAT_RESOLUTION.value, status
-    )
+    # A run that was cut short is far from the posterior, where ln L is steep anyway.
+    cut_short = (status == Status.MAX_EVALS.value) | (status == Status.MAX_SAMPLES.value)
+    stuck = cut_short & is_pinned(read_rows(record.points, front.num_dead, settings.num_live))
+    spoilt = (status == Status.CONVERGED.value) & (coarse | (error > state.goals.target_error))
+    status = jnp.where(spoilt | (stuck & coarse), Status.FLOAT_RESOLUTION.value, status)
     offset = jnp.where(state.tally.saw_infinity, jnp.inf, front.best)
     offset = jnp.where(state.tally.prior_is_valid, offset, jnp.nan)
     return Result(

@@ -9,7 +9,10 @@ from jax import Array, lax
 
 from jaxnest.engine.evaluate import map_points
 from jaxnest.engine.finish import finish_in_cube
+from jaxnest.engine.inspection import inspect_likelihood
 from jaxnest.engine.loop import start_and_drive
+from jaxnest.engine.program import NEVER, advance, init
+from jaxnest.engine.progress import reject_when_traced
 from jaxnest.engine.settings import Settings
 from jaxnest.geometry.arrays import rows, systematic_indices
 from jaxnest.model import Model, cube_log_likelihood
@@ -65,7 +68,11 @@ def log_evidence(key: Array, model: Model, **options: Any) -> Array:
         lambda leaf: lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, model
     )
     checkpoint, progress = options.pop("checkpoint", None), options.pop("progress", False)
-    state = start_and_drive(key, fixed, options, checkpoint, progress)
+    if isinstance(model, Model) and inspect_likelihood(model).closes_over_tracers:
+        reject_when_traced(checkpoint=checkpoint, progress=progress)
+        state = advance(init(key, fixed, **options), fixed, NEVER)
+    else:
+        state = start_and_drive(key, fixed, options, checkpoint, progress)
     result = _finish_in_cube(state, fixed)
     warn_about(result)
     return _attach_gradient(

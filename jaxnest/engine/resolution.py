@@ -16,6 +16,7 @@ from jaxnest.priors.base import Distribution, Elementwise
 _COARSE_STEP = 0.25
 _COARSE_SHARE = 0.25
 _LARGEST_SPACING = 0.5
+_PINNED_FLOATS = 16
 
 
 def _log_likelihood_one_float_away(model: Model, pair: Array) -> Array:
@@ -55,3 +56,9 @@ def check_resolution(
     face = jnp.sum(limits.epsneg / jnp.mean(1 - here, axis=0))
     coarse = jnp.mean(~(steps < _COARSE_STEP)) > _COARSE_SHARE
     return coarse | (spacing > _LARGEST_SPACING), (spacing / 3) ** 2 + face**2
+
+
+def is_pinned(live: Array) -> Array:
+    """Whether the live points have shrunk to a few floats on some axis."""
+    spacing = jnp.finfo(live.dtype).eps * jnp.max(live, axis=0)
+    return jnp.any(jnp.ptp(live, axis=0) < _PINNED_FLOATS * spacing)

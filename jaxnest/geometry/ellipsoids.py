@@ -55,7 +55,8 @@ def resolution(centre: Array) -> Array:
 
 def from_residuals(centre: Array, residuals: Array) -> Ellipsoid:
     """The ellipsoid of the covariance `residuals.T @ residuals`, never singular."""
-    floored = jnp.concatenate([residuals, jnp.diag(resolution(centre))])
+    rounding = 64 * jnp.finfo(centre.dtype).eps * jnp.linalg.norm(residuals, axis=0)
+    floored = jnp.concatenate([residuals, jnp.diag(resolution(centre) + rounding)])
     return Ellipsoid(centre, *gram_schmidt_with_inverse(floored))
 
 
@@ -124,4 +125,5 @@ def bootstrapped_bound(points: Array, members: Array) -> Ellipsoid:
     reach = jnp.sqrt(jnp.fmax(left_out_reach(white, jnp.ones(count, bool), members), 1))
     depths = 1 - np.linspace(1, 0, count, endpoint=False) ** (1 / ndim)
     needed = jnp.linalg.norm(white, axis=1) + reach * (_MARGIN * depths).astype(reach.dtype)
-    return fit.scaled(jnp.maximum(reach, jnp.max(needed)))
+    # The spare per cent covers the rounding in a flat ellipsoid.
+    return fit.scaled(jnp.maximum(reach, 1.01 * jnp.max(needed)))

@@ -103,7 +103,7 @@ class Result:
     def expectation(self, fn: Callable[[Any], Any] | None = None) -> Any:
         """The posterior mean of `fn(params)`, or of the parameters themselves."""
         weights = self.weights / jnp.sum(self.weights)
-        negligible = weights < jnp.finfo(weights.dtype).eps ** 2
+        negligible = weights < jnp.finfo(weights.dtype).eps
 
         def mean(values: Array) -> Array:
             # The first samples lie far from the posterior, where `fn` may be undefined.
