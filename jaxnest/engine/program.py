@@ -23,7 +23,7 @@ from jaxnest.model import Model
 from jaxnest.results.report import warn_about
 from jaxnest.results.result import Result
 
-NEVER = np.int32(np.iinfo(np.int32).max)
+NEVER: Any = np.int32(np.iinfo(np.int32).max)
 
 
 def as_key(key: Any) -> Array:
