@@ -14,14 +14,15 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxnest.engine.collect import collect, require_room
-from jaxnest.engine.inspection import inspect_likelihood
+from jaxnest.engine.compiling import compiled_programs
+from jaxnest.engine.inspection import inspect_likelihood, under_trace
 from jaxnest.engine.loop import drive, timed_start
 from jaxnest.engine.memory import available_bytes, likelihood_bytes, run_bytes, sample_bytes
 from jaxnest.engine.program import NEVER, advance, as_key, conclude, start
 from jaxnest.engine.progress import progress_bar, reject_when_traced
 from jaxnest.engine.settings import Goals, Settings, check_devices, configure
 from jaxnest.engine.stacks import Stack, split_stack
-from jaxnest.geometry.arrays import float_dtype, is_traced
+from jaxnest.geometry.arrays import float_dtype
 from jaxnest.model import Model
 from jaxnest.results.report import warn_about
 from jaxnest.results.result import Result
@@ -96,11 +97,15 @@ def _runs_in_threads(
     x64, cancelled = float_dtype() == np.float64, Event()
     stack = Stack(jax.device_put(stack.shared), jax.tree.map(np.asarray, stack.stacked))
 
+    with jax.default_device(device):
+        programs = compiled_programs(keys[0], stack.join(stack.take(0)), goals, settings)
+
     def run_one(index: int, key: Array) -> Result:
         model = stack.join(stack.take(index))
         with jax.enable_x64(x64), jax.default_device(device):
-            state, quota = timed_start(key, model, goals, settings)
-            result = conclude(drive(state, model, quota, cancelled=cancelled), model)
+            state, quota = timed_start(programs, key, model, goals, settings)
+            state = drive(programs, state, model, quota, cancelled=cancelled)
+            result = programs.conclude(state, model)
         return jax.tree.map(lambda leaf: np.asarray(leaf)[None], result)
 
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -166,7 +171,7 @@ def run_many(
     chunk_size = whole_number("chunk_size", chunk_size)
 
     keys = jax.random.split(key, num_runs)
-    if is_traced((keys, model)) or traits.closes_over_tracers:
+    if under_trace(keys, model):
         reject_when_traced(progress=progress)
         require_room(num_runs * (settings.max_samples + settings.num_slots) * row_bytes, num_runs)
         return _run_sharded(keys, stack, goals, settings, devices, chunk_size)

@@ -11,6 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxnest.engine.settings import Settings
 from jaxnest.engine.state import Tally
+from jaxnest.geometry.sums import sums
 from jaxnest.model import Model, cube_log_likelihood
 
 
@@ -43,9 +44,10 @@ def evaluate(
 ) -> tuple[Tally, Array]:
     """Count and clean the log-likelihoods: NaN and +inf become -inf, and padding becomes NaN."""
     values = log_likelihoods(lambda u: cube_log_likelihood(model, u), points, settings)
+    num_nan, num_infinite = sums(jnp.isnan(values) & valid, (values == jnp.inf) & valid)
     tally = tally._replace(
         num_evals=tally.num_evals + settings.cost(len(points)),
-        num_nan=tally.num_nan + jnp.sum(jnp.isnan(values) & valid, dtype=jnp.int32),
-        saw_infinity=tally.saw_infinity | jnp.any((values == jnp.inf) & valid),
+        num_nan=tally.num_nan + num_nan,
+        saw_infinity=tally.saw_infinity | (num_infinite > 0),
     )
     return tally, jnp.where(valid, jnp.where(values < jnp.inf, values, -jnp.inf), jnp.nan)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxnest.engine.evaluate import map_points
 from jaxnest.engine.finish import finish_in_cube
 from jaxnest.engine.inspection import inspect_likelihood
-from jaxnest.engine.loop import start_and_drive
+from jaxnest.engine.loop import run_to_end
 from jaxnest.engine.program import NEVER, advance, init
 from jaxnest.engine.progress import reject_when_traced
 from jaxnest.engine.settings import Settings
@@ -72,7 +72,7 @@ def log_evidence(key: Array, model: Model, **options: Any) -> Array:
         reject_when_traced(checkpoint=checkpoint, progress=progress)
         state = advance(init(key, fixed, **options), fixed, NEVER)
     else:
-        state = start_and_drive(key, fixed, options, checkpoint, progress)
+        state = run_to_end(key, fixed, options, checkpoint, progress)[0]
     result = _finish_in_cube(state, fixed)
     warn_about(result)
     return _attach_gradient(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 from jax.extend import core
@@ -41,6 +41,7 @@ class Traits(NamedTuple):
     closes_over_tracers: bool
     """Whether the model's functions hold on to values of a caller's jit, vmap or grad."""
     blocks_threads: bool
+    scatters: bool
 
 
 def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
@@ -58,4 +59,11 @@ def inspect_likelihood(model: Model) -> Traits:
         max(map(math.prod, shapes), default=1),
         is_traced(program.consts),
         any(step.primitive.name in _BLOCKING for step in equations),
+        any(step.primitive.name.startswith("scatter") for step in equations),
     )
+
+
+def under_trace(inputs: Any, model: Model) -> bool:
+    """Whether a run would give tracers. Inside `jit` it does so even from concrete inputs."""
+    staged = jax.device_put(False)
+    return is_traced((inputs, model, staged)) or inspect_likelihood(model).closes_over_tracers

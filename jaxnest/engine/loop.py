@@ -1,7 +1,7 @@
 """Whole runs."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from threading import Event
 from typing import Any
@@ -12,21 +12,13 @@ import numpy as np
 from jax import Array
 
 from jaxnest.engine.checkpoint import load_checkpoint, with_limits
-from jaxnest.engine.program import (
-    NEVER,
-    advance,
-    as_key,
-    check_pair,
-    conclude,
-    start,
-    take_rounds,
-    take_stages,
-)
+from jaxnest.engine.compiling import Programs, compiled_programs, programs_for
+from jaxnest.engine.inspection import under_trace
+from jaxnest.engine.program import NEVER, advance, as_key, check_pair, conclude, start
 from jaxnest.engine.progress import progress_bar, reject_when_traced, show_state
 from jaxnest.engine.settings import Goals, Settings, configure
 from jaxnest.engine.state import State
 from jaxnest.engine.storage import save
-from jaxnest.geometry.arrays import is_traced
 from jaxnest.model import Model
 from jaxnest.results.archive import PathLike
 from jaxnest.results.report import warn_about
@@ -56,29 +48,20 @@ def _next_quota(evaluations: int, seconds: float) -> int:
     return max(int(evaluations * min(_SLICE_SECONDS / max(seconds, 1e-6), 1000)), 1)
 
 
-def timed_start(key: Array, model: Model, goals: Goals, settings: Settings) -> tuple[State, int]:
-    """The first state, and the quota of evaluations for the first slice."""
-    began = time.monotonic()
-    state = jax.block_until_ready(start(key, model, goals, settings))
-    return state, _next_quota(settings.num_live, time.monotonic() - began)
-
-
 def drive(
+    programs: Programs,
     state: State,
     model: Model,
-    quota: int,
+    quota: int = 1,
     checkpoint: PathLike | None = None,
     progress: bool = False,
     cancelled: Event | None = None,
 ) -> State:
-    """Run to the end, consuming `state`.
+    """Run to the end, consuming `state`. The first slice takes `quota` evaluations.
 
     XLA cannot be interrupted. So outside a trace, the loop comes back to Python a few times a
     second, where Ctrl-C, the checkpoint and the bar get their turn. Pauses change no number.
     """
-    if is_traced((state, model)):
-        reject_when_traced(checkpoint=checkpoint, progress=progress)
-        return advance(state, model, NEVER)
     saver, num_evals, done = _Saver(checkpoint, model), int(state.num_evals), False
     explored = bool(state.front.explored) and state.refinement is not None
     saver(state)
@@ -86,7 +69,7 @@ def drive(
         while not done and not (cancelled and cancelled.is_set()):
             began, before = time.monotonic(), num_evals
             pause_at = np.int32(min(num_evals + quota, int(NEVER)))
-            take = take_stages if explored else take_rounds
+            take = programs.take_stages if explored else programs.take_rounds
             state, position = take(state, model, pause_at, NEVER)
             num_evals, done, explored = np.asarray(position).tolist()
             quota = _next_quota(num_evals - before, time.monotonic() - began)
@@ -96,20 +79,34 @@ def drive(
     return state
 
 
-def start_and_drive(
+def timed_start(
+    programs: Programs, key: Array, model: Model, goals: Goals, settings: Settings
+) -> tuple[State, int]:
+    """The first state, and the quota of evaluations for the first slice."""
+    began = time.monotonic()
+    state = jax.block_until_ready(programs.start(key, model, goals, settings))
+    return state, _next_quota(settings.num_live, time.monotonic() - began)
+
+
+def run_to_end(
     key: Array,
     model: Model,
     options: dict[str, Any],
     checkpoint: PathLike | None = None,
     progress: bool = False,
-) -> State:
+) -> tuple[State, Callable[[State, Model], Result]]:
+    """The last state, and the program that concludes it."""
     (settings, goals), key = configure(model, options), as_key(key)
-    resumes = checkpoint is not None and Path(checkpoint).expanduser().exists()
-    if checkpoint is not None and resumes and not is_traced((key, model)):
-        state = load_checkpoint(checkpoint, key, model, settings, goals)
-        return drive(state, model, 1, checkpoint, progress)
-    state, quota = timed_start(key, model, goals, settings)
-    return drive(state, model, quota, checkpoint, progress)
+    if under_trace(key, model):
+        reject_when_traced(checkpoint=checkpoint, progress=progress)
+        return advance(start(key, model, goals, settings), model, NEVER), conclude
+    if checkpoint is not None and Path(checkpoint).expanduser().exists():
+        state, quota = load_checkpoint(checkpoint, key, model, settings, goals), 1
+        programs = compiled_programs(key, model, goals, state.settings)
+    else:
+        programs = compiled_programs(key, model, goals, settings)
+        state, quota = timed_start(programs, key, model, goals, settings)
+    return drive(programs, state, model, quota, checkpoint, progress), programs.conclude
 
 
 def run(
@@ -168,7 +165,8 @@ def run(
         "batch_size": batch_size,
         "devices": devices,
     }
-    result = conclude(start_and_drive(key, model, options | unknown, checkpoint, progress), model)
+    state, finish = run_to_end(key, model, options | unknown, checkpoint, progress)
+    result = finish(state, model)
     warn_about(result)
     return result
 
@@ -184,6 +182,10 @@ def resume(
     """Take a state to the end of its run, with higher limits if it had reached one."""
     check_pair(state, model)
     state = jax.tree.map(jnp.copy, with_limits(state, model, max_evals, max_samples))
-    result = conclude(drive(state, model, 1, progress=progress), model)
+    if under_trace(state, model):
+        reject_when_traced(progress=progress)
+        return conclude(advance(state, model, NEVER), model)
+    programs = programs_for(model)
+    result = programs.conclude(drive(programs, state, model, progress=progress), model)
     warn_about(result)
     return result

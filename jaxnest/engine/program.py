@@ -43,8 +43,7 @@ def as_key(key: Any) -> Array:
     return key
 
 
-@partial(jax.jit, static_argnames="settings")
-def start(key: Array, model: Model, goals: Goals, settings: Settings) -> State:
+def first_state(key: Array, model: Model, goals: Goals, settings: Settings) -> State:
     check_run_fits(model, settings)
     state = first_round(seed_words(key), model, settings, goals)
     if settings.num_slots:
@@ -75,11 +74,9 @@ def _repeat(
     return state, jnp.stack([state.num_evals, state.done, state.front.explored])
 
 
-_rounds = partial(_repeat, run_round, False)
-_stages = partial(_repeat, run_stage, True)
-# These two consume their state, which saves a copy of the record at each pause.
-take_rounds = jax.jit(_rounds, donate_argnums=0)
-take_stages = jax.jit(_stages, donate_argnums=0)
+take_rounds = partial(_repeat, run_round, False)
+take_stages = partial(_repeat, run_stage, True)
+start = jax.jit(first_state, static_argnames="settings")
 conclude = jax.jit(finish_run)
 
 
@@ -87,11 +84,12 @@ conclude = jax.jit(finish_run)
 def _advance(state: State, model: Model, max_steps: Array) -> State:
     """Take rounds and then stages, until the run is done or `max_steps` of one kind are taken."""
     was_explored = state.front.explored
-    state = _rounds(state, model, NEVER, max_steps)[0]
+    state = take_rounds(state, model, NEVER, max_steps)[0]
     if state.refinement is None:
         return state
     # A single step does not run on from the last round into the first stage.
-    return _stages(state, model, NEVER, jnp.where(was_explored | (max_steps > 1), max_steps, 0))[0]
+    max_stages = jnp.where(was_explored | (max_steps > 1), max_steps, 0)
+    return take_stages(state, model, NEVER, max_stages)[0]
 
 
 @jax.jit

@@ -31,6 +31,7 @@ from jaxnest.geometry.arrays import (
     write_rows,
 )
 from jaxnest.geometry.randomness import open_uniform
+from jaxnest.geometry.sums import sums
 from jaxnest.model import Model, periodic_axes, prior_is_valid
 from jaxnest.results.evidence import Record, Rounds, below_best
 from jaxnest.samplers.protocol import Draws, LivePoints, Proposal, as_arrays, like_state
@@ -81,7 +82,7 @@ def first_round(seed: Array, model: Model, settings: Settings, goals: Goals) -> 
     record = Record(rows(uniform[:, 1:], order), values, ints, ints)
     log_density = zero + math.log(count)
     rounds = Rounds(never, log_density, zero + count, ~no, none)
-    log_z_live = _log_sum(below_best(values, values[-1])) - log_density
+    log_z_live = jnp.log(jnp.sum(jnp.exp(below_best(values, values[-1])))) - log_density
     room = 2 * settings.round_size
     state = replace(
         state,
@@ -108,11 +109,6 @@ def first_round(seed: Array, model: Model, settings: Settings, goals: Goals) -> 
         key_for(Stream.INIT, seed, tally), live_points(state, model), settings.round_size
     )
     return replace(state, sampler_state=sampler_state)
-
-
-def _log_sum(logs: Array) -> Array:
-    """Of values that are at most 0."""
-    return jnp.log(jnp.sum(jnp.exp(logs)))
 
 
 def _sort(log_likelihood: Array, labels: Array) -> tuple[Array, Array, Array]:
@@ -211,13 +207,15 @@ def _commit(state: State, key: Array, complete: Array) -> State:
     log_density = jnp.logaddexp(front.log_density, jnp.log(trials) - log_envelope)
 
     best, threshold = values[count + added - 1], values[added - 1]
-    heights = below_best(values, best)
-    earlier = front.log_z_dead + below_best(front.best, best)
-    log_z_dead = jnp.logaddexp(
-        earlier, _log_sum(jnp.where(rank < added, heights, -jnp.inf)) - log_density
+    heights = jnp.exp(below_best(values, best))
+    dead, alive, rank_sum = sums(
+        jnp.where(rank < added, heights, 0),
+        jnp.where(used & (rank >= added), heights, 0),
+        jnp.where(used & (order >= count), rank - (count + new - 1) / 2, 0),
     )
-    log_z_live = _log_sum(read_rows(heights, added, count)) - log_density
-    centred_ranks = jnp.where(used & (order >= count), rank - (count + new - 1) / 2, 0)
+    earlier = front.log_z_dead + below_best(front.best, best)
+    log_z_dead = jnp.logaddexp(earlier, jnp.log(dead) - log_density)
+    log_z_live = jnp.log(alive) - log_density
     advanced = Front(
         round_,
         front.num_dead + added,
@@ -228,7 +226,7 @@ def _commit(state: State, key: Array, complete: Array) -> State:
         log_density,
         log_z_dead,
         log_z_live,
-        front.rank_excess + jnp.sum(centred_ranks) / (count + new),
+        front.rank_excess + rank_sum / (count + new),
         front.rank_variance + new * count * (count + new + 1) / (12 * (count + new) ** 2),
         front.explored,
     )

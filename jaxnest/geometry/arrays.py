@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxnest.geometry.sums import running_sum
+
 T = TypeVar("T")
 _SHORT_AXIS = 4
 
@@ -30,14 +32,6 @@ def matmul(a: Array, b: Array) -> Array:
         terms = [a[..., :, k : k + 1] * b[..., k : k + 1, :] for k in range(a.shape[-1])]
         return sum(terms[1:], terms[0])
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-
-
-def sum_short_axis(values: Array, axis: int) -> Array:
-    """Written out where the axis is short, since XLA's CPU reductions are slow on those."""
-    if values.shape[axis] > 4 * _SHORT_AXIS:
-        return jnp.sum(values, axis=axis)
-    first, *rest = jnp.unstack(values, axis=axis)
-    return sum(rest, first)
 
 
 def once(value: Array) -> Array:
@@ -75,7 +69,7 @@ def append_rows(buffer: T, count: Array, new: T, keep: Array) -> tuple[T, Array]
 
     Returns the buffer and each row's running count. Rows past the buffer's end are dropped.
     """
-    ends = count + jnp.cumsum(keep, dtype=jnp.int32)
+    ends = count + running_sum(keep)
 
     def write(old: Array, values: Array) -> Array:
         slots = jnp.where(keep, ends - 1, len(old) + jnp.arange(len(keep), dtype=jnp.int32))
@@ -123,9 +117,10 @@ def zeros_like_output(fn: Callable[..., T], *args: Any) -> T:
 
 def systematic_indices(uniform: Array, weights: Array, size: int) -> Array:
     """`size` indices in ascending order, each drawn in proportion to its weight."""
-    cumulative = jnp.cumsum(weights)
-    # Rounding in a parallel sum must not give a row of zero weight a share.
-    last = len(weights) - 1 - jnp.argmax(weights[::-1] > 0)
+    cumulative = running_sum(weights)
     marks = (jnp.arange(size) + uniform) / size * cumulative[-1]
-    indices = jnp.minimum(jnp.searchsorted(cumulative, marks), last)
+    indices = jnp.searchsorted(cumulative, marks)
+    # Rounding in the sum must not give a row of zero weight a share.
+    last = len(weights) - 1 - jnp.argmax(weights[::-1] > 0)
+    indices = jnp.minimum(indices, last)
     return jnp.where(rows(weights, indices) > 0, indices, last)

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxnest.geometry.arrays import rows
 from jaxnest.geometry.ellipsoids import Ellipsoid, from_residuals
 from jaxnest.geometry.norms import single_distances, squared_distances
+from jaxnest.geometry.sums import sums
 
 # A link spans this many times the volume out to a typical nearest neighbour: enough to hold a
 # uniform cloud together even in one dimension, where its gaps are widest.
@@ -26,8 +27,8 @@ class Clusters(NamedTuple):
     """For each point, the size of its cluster."""
 
 
-def _links(points: Array) -> tuple[Array, Array]:
-    """Which points are linked, and the typical distance to a nearest neighbour.
+def _squared_link(points: Array) -> tuple[Array, Array]:
+    """The square of a link's length, and the typical distance to a nearest neighbour.
 
     The ratio of second to first neighbour distances measures the dimension that the points fill,
     so that a ridge in many dimensions is not cut to pieces.
@@ -35,10 +36,9 @@ def _links(points: Array) -> tuple[Array, Array]:
     sample = single_distances(points[:: max(len(points) // _SAMPLED_POINTS, 1)], points)
     first = jnp.min(jnp.where(sample > 0, sample, jnp.inf), axis=1)
     second = jnp.min(jnp.where(sample > first[:, None], sample, jnp.inf), axis=1)
-    logs = jnp.log(jnp.stack([first, second]))
-    log_first, log_second = jnp.mean(jnp.where(jnp.isfinite(second), logs, 0), axis=1)
-    reach = jnp.exp(log_first + _LOG_LINK_VOLUME * (log_second - log_first))
-    return squared_distances(points, points) <= reach, jnp.exp(log_first / 2)
+    logs = sums(*(jnp.where(jnp.isfinite(second), jnp.log(x), 0) for x in (first, second)))
+    log_first, log_second = (total / len(sample) for total in logs)
+    return jnp.exp(log_first + _LOG_LINK_VOLUME * (log_second - log_first)), jnp.exp(log_first / 2)
 
 
 def connected_components(links: Array) -> Array:
@@ -64,9 +64,13 @@ def find_clusters(points: Array, previous: Ellipsoid) -> Clusters:
     """
     count, ndim = points.shape
     centre = jnp.mean(points, axis=0)
-    in_metric, spacing = _links(previous._replace(centre=centre).whiten(points))
+    white = previous._replace(centre=centre).whiten(points)
+    plain = (points - centre) * (1 / jnp.max(jnp.abs(previous.axes)))
+    # A loop over the two, so that it is compiled once.
+    (in_metric, in_cube), (spacing, _) = lax.map(_squared_link, jnp.stack([white, plain]))
     labels = connected_components(
-        in_metric & _links((points - centre) * (1 / jnp.max(jnp.abs(previous.axes))))[0]
+        (squared_distances(white, white) <= in_metric)
+        & (squared_distances(plain, plain) <= in_cube)
     )
     counted = jnp.concatenate([points - rows(points, labels), jnp.ones_like(points[:, :1])], axis=1)
     totals = rows(jnp.zeros_like(counted).at[labels].add(counted), labels)

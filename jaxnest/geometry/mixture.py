@@ -15,6 +15,7 @@ from jaxnest.geometry.ellipsoids import (
 )
 from jaxnest.geometry.factors import cholesky_with_inverse
 from jaxnest.geometry.randomness import to_gaussian
+from jaxnest.geometry.sums import running_sum
 
 _EM_PASSES = 8
 _WIDE_SHARE = 0.1
@@ -109,7 +110,7 @@ def mixture_log_density(mixture: Mixture, points: Array) -> Array:
 def draw_mixture(mixture: Mixture, uniform: Array) -> Array:
     """Map uniform numbers of shape (d + 2, n) to n draws."""
     ndim = len(uniform) - 2
-    which = jnp.sum(uniform[-1, :, None] > jnp.cumsum(mixture.weights)[:-1], axis=1)
+    which = jnp.sum(uniform[-1, :, None] > running_sum(mixture.weights)[:-1], axis=1)
     scale = jnp.where(uniform[-2] < _WIDE_SHARE, _widening(ndim), 1)
     noise = (to_gaussian(uniform[:ndim]) * scale).T
     # Transforming by every component is cheaper than gathering a matrix for each draw.

@@ -19,6 +19,7 @@ from jaxnest.geometry.norms import (
 )
 from jaxnest.geometry.radius import as_point_set
 from jaxnest.geometry.randomness import open_uniform, to_index
+from jaxnest.geometry.sums import running_sum
 
 BOXES, BALLS, ELLIPSOID = 0, 1, 2
 MAX_BOXES = 32
@@ -70,7 +71,7 @@ def make_region(
         corners = jax.ops.segment_min(corners, groups, MAX_BOXES)
     low, high = corners[:, :ndim], -corners[:, ndim:]
     log_boxes = jnp.sum(jnp.log(jnp.maximum(high - low, 0)), axis=1)
-    edges = jnp.cumsum(jnp.exp(log_boxes - jnp.max(log_boxes)))
+    edges = running_sum(jnp.exp(log_boxes - jnp.max(log_boxes)))
     log_volumes = [
         jnp.max(log_boxes) + jnp.log(edges[-1]),
         jnp.log(num_used.astype(centres.dtype)) + log_unit_ball_volume(ndim, norm) + ball.log_det,

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnest.geometry.arrays import once, rows
+from jaxnest.geometry.sums import running_sum
 
 
 class Record(NamedTuple):
@@ -65,12 +66,12 @@ def live_counts(record: Record, rounds: Rounds, num_live: int) -> Array:
 def classic_estimate(log_likelihood: Array, counts: Array) -> tuple[Array, Array]:
     """ln Z by Skilling's sum with <ln t> = -1/n, and its variance from the noise of each ln t."""
     shrinkage = jnp.where(counts > 0, 1 / jnp.maximum(counts, 1).astype(log_likelihood.dtype), 0)
-    log_heights = jnp.where(counts > 0, log_likelihood - jnp.cumsum(shrinkage), -jnp.inf)
+    log_heights = jnp.where(counts > 0, log_likelihood - running_sum(shrinkage), -jnp.inf)
     top = jnp.max(log_heights)
     heights = jnp.exp(log_heights - top)
     # The last point takes all the volume that is left.
     masses = heights * once(jnp.where(counts == 1, jnp.e, jnp.expm1(shrinkage)))
-    so_far = jnp.cumsum(masses)
+    so_far = running_sum(masses)
     sensitivity = 1 - (so_far + heights) / so_far[-1]
     variance = jnp.sum(jnp.where(counts > 1, (sensitivity * shrinkage) ** 2, 0))
     return top + jnp.log(so_far[-1]), variance
@@ -96,7 +97,7 @@ def _volume_influence(record: Record, rounds: Rounds, weights: Array, num_live: 
     # A round of steps scales with the density before it, so it passes on all of its error.
     passed_on = jnp.where(rounds.measured, kept, 1)
     dependent = lax.scan(carry_back, jnp.zeros(()), (dying, passed_on), reverse=True)[1]
-    reach = jnp.cumsum(jnp.where(rounds.measured, 0, dependent * (1 - kept) / num_live))
+    reach = running_sum(jnp.where(rounds.measured, 0, dependent * (1 - kept) / num_live))
     return rows(reach, record.died) - rows(reach, record.born)
 
 

@@ -14,6 +14,7 @@ from jaxnest.geometry.ellipsoids import NUM_RESAMPLES, Ellipsoid, bootstrapped_b
 from jaxnest.geometry.near import MAX_BOXES, Region, make_region
 from jaxnest.geometry.norms import single_distances, squared_distances
 from jaxnest.geometry.radius import covering_distance, draw_membership
+from jaxnest.geometry.sums import running_sum
 from jaxnest.samplers.protocol import LivePoints, Proposal, Sampler
 from jaxnest.samplers.regions import blank_region, propose_in, unroll
 from jaxnest.validation import whole_number
@@ -75,7 +76,7 @@ def build_region(
     ball_reach = jnp.sqrt(jnp.sum(cut._replace(centre=jnp.zeros(ndim)).squared_norm(ball.axes)))
     guard_reach = jnp.sqrt(cut.squared_norm(guards)) + ball_reach
     cut = cut.scaled(jnp.max(jnp.where(guarding, guard_reach, 1), initial=1))
-    numbers = jnp.cumsum(clusters.labels == jnp.arange(count), dtype=jnp.int32) - 1
+    numbers = running_sum(clusters.labels == jnp.arange(count)) - 1
     groups = rows(numbers, clusters.labels)
     guard_groups = jnp.where(guarding, numbers[-1] + 1 + jnp.arange(_NUM_GUARDS), groups[-1])
     groups = jnp.minimum(jnp.concatenate([groups, guard_groups]), MAX_BOXES - 1)

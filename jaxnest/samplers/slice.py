@@ -11,6 +11,7 @@ from jaxnest.geometry.circle import wrap
 from jaxnest.geometry.clusters import Clusters, find_clusters
 from jaxnest.geometry.ellipsoids import Ellipsoid, sphere
 from jaxnest.geometry.randomness import open_uniform, subkey, to_index
+from jaxnest.geometry.sums import sums
 from jaxnest.samplers.chains import Chains, blank_chains, move_chains, start_chains
 from jaxnest.samplers.protocol import Draws, LivePoints, Proposal, Sampler
 from jaxnest.samplers.regions import unroll
@@ -164,6 +165,5 @@ class Slice(Sampler):
             high=jnp.where(bracket.position < 0, bracket.high, bracket.position),
             tries=jnp.where(stepped, 0, bracket.tries + 1),
         )
-        counted = jnp.stack([walking, stepped]) & ~jumps
-        tally = state.tally + jnp.sum(counted, axis=1, dtype=state.tally.dtype)
+        tally = state.tally + jnp.stack(sums(walking & ~jumps, stepped & ~jumps))
         return state._replace(chains=chains, bracket=bracket, tally=tally), draws

@@ -1,0 +1,89 @@
+"""The four programs of a run outside a trace, compiled as quickly as may be."""
+
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jaxlib
+import numpy as np
+from jax import Array
+
+from jaxnest.engine.finish import finish_run
+from jaxnest.engine.inspection import inspect_likelihood
+from jaxnest.engine.program import NEVER, first_state, take_rounds, take_stages
+from jaxnest.engine.settings import Goals, Settings
+from jaxnest.geometry.arrays import float_dtype
+from jaxnest.model import Model
+
+# This release still has XLA's older code generator for CPUs. Its code is as fast, except for
+# scatters, and takes 40% less time to compile.
+_HAS_QUICK_GENERATOR = jaxlib.__version__ == "0.10.2"
+
+
+class Programs(NamedTuple):
+    start: Any
+    take_rounds: Any
+    take_stages: Any
+    conclude: Any
+
+
+@cache
+def _programs(quick: bool) -> Programs:
+    options = {"xla_cpu_use_fusion_emitters": False} if quick else None
+    jit = partial(jax.jit, compiler_options=options)
+    return Programs(
+        jit(first_state, static_argnames="settings"),
+        # These two consume their state, which saves a copy of the record at each pause.
+        jit(take_rounds, donate_argnums=0),
+        jit(take_stages, donate_argnums=0),
+        jit(finish_run),
+    )
+
+
+class _Signature:
+    """Arguments that count as equal when they compile to the same program."""
+
+    def __init__(self, *args: Any) -> None:
+        leaves, structure = jax.tree.flatten(args)
+        self.args = args
+        self.form = structure, tuple(map(jax.typeof, leaves))
+
+    def __hash__(self) -> int:
+        return hash(self.form)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Signature) and self.form == other.form
+
+
+def programs_for(model: Model) -> Programs:
+    return _programs(_HAS_QUICK_GENERATOR and not inspect_likelihood(model).scatters)
+
+
+@lru_cache(maxsize=64)
+def _compile_together(signature: _Signature, settings: Settings, x64: bool) -> Programs:
+    (key, model, goals), signature.args = signature.args, ()  # the cache must not hold the data
+    programs = programs_for(model)
+
+    def compile_(lowered: Any) -> None:
+        with jax.enable_x64(x64):
+            lowered.compile()
+
+    start = programs.start.trace(key, model, goals, settings)
+    state = start.out_info
+    with ThreadPoolExecutor(len(programs)) as pool:
+        # XLA compiles one while Python traces the next, so the longest comes first.
+        jobs = [pool.submit(compile_, programs.take_rounds.lower(state, model, NEVER, NEVER))]
+        if settings.num_slots:
+            jobs += [pool.submit(compile_, programs.take_stages.lower(state, model, NEVER, NEVER))]
+        jobs += [pool.submit(compile_, programs.conclude.lower(state, model))]
+        jobs += [pool.submit(compile_, start.lower())]
+    for job in jobs:
+        job.result()
+    return programs
+
+
+def compiled_programs(key: Array, model: Model, goals: Goals, settings: Settings) -> Programs:
+    """`programs_for`, with all of them in JAX's cache."""
+    x64 = float_dtype() == np.float64
+    return _compile_together(_Signature(key, model, goals), settings, x64)
