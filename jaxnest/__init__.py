@@ -6,8 +6,8 @@ from jaxnest.diagnostics.shrinkage import ShrinkageResult, shrinkage_test, shrin
 from jaxnest.engine.batch import run_many
 from jaxnest.engine.gradient import log_evidence
 from jaxnest.engine.loop import resume, run
-from jaxnest.engine.program import finish, init, step
 from jaxnest.engine.state import State
+from jaxnest.engine.stepping import finish, init, step
 from jaxnest.engine.storage import load, save
 from jaxnest.geometry.near import draw_near
 from jaxnest.geometry.radius import bootstrap_radius

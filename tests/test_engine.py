@@ -122,14 +122,14 @@ def test_budget_is_kept_and_the_run_can_go_on(line_result, max_evals):
     with pytest.warns(jn.RunWarning, match="Raise max_evals"):
         result = jn.run(KEY, model, **options)
     assert result.status == jn.Status.MAX_EVALS and result.num_evals <= max_evals
-    state = loop.start_and_drive(KEY, model, options)
+    state = loop.run_to_end(KEY, model, options)[0]
     assert_same(jn.resume(state, model, max_evals=10**6), line_result)
     assert state.status == jn.Status.MAX_EVALS
 
 
 def test_full_storage_is_reported_and_can_grow(line_result):
     model = line_model()
-    state = loop.start_and_drive(KEY, model, {"max_samples": 3000})
+    state = loop.run_to_end(KEY, model, {"max_samples": 3000})[0]
     with pytest.warns(jn.RunWarning, match="Raise max_samples"):
         assert jn.finish(state, model).status == jn.Status.MAX_SAMPLES
     room = jn.init(KEY, model).settings.max_samples

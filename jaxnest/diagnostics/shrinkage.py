@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxnest.diagnostics.setup import choose_problem, plan_runs, require_resolution
 from jaxnest.diagnostics.uniformity import ks_test
+from jaxnest.engine.batching import across_cores
 from jaxnest.engine.program import NEVER, advance, as_key, start
 from jaxnest.engine.settings import Goals, Settings
 from jaxnest.geometry.arrays import is_traced, read_rows
@@ -68,6 +69,7 @@ class ShrinkageResult:
 def _evaluate(
     log_shrinkages: Array, counts: Array, num_removed: Any, num_evals: Any, ndim: int
 ) -> ShrinkageResult:
+    num_removed, num_evals = (jnp.sum(total, dtype=float) for total in (num_removed, num_evals))
     exponentials = -counts * log_shrinkages
     uniforms = jnp.exp(-exponentials)
     statistic, p_value = ks_test(uniforms)
@@ -79,7 +81,7 @@ def _evaluate(
         statistic=statistic,
         bias_per_nat=1 - 1 / pace,
         bias_per_nat_err=pace_err / pace**2,
-        num_evals=jnp.asarray(num_evals, float),
+        num_evals=num_evals,
         efficiency=num_removed / num_evals,
         shrinkages=jnp.exp(log_shrinkages),
         live_counts=counts,
@@ -92,7 +94,7 @@ def _evaluate(
 @partial(jax.jit, static_argnames=("problem", "settings", "num_iterations"))
 def _run_batch(
     keys: Array, goals: Goals, problem: ContourProblem, settings: Settings, num_iterations: int
-) -> ShrinkageResult:
+) -> tuple[Array, ...]:
     def run_one(key: Array) -> tuple[Array, ...]:
         state = advance(start(key, problem.model, goals, settings), problem.model, NEVER)
         log_volumes = problem.log_volume(state.record.log_likelihood)
@@ -107,8 +109,7 @@ def _run_batch(
         window = read_rows((steps, counts), jnp.argmax(usable), num_iterations)
         return *window, state.front.num_dead, state.num_evals
 
-    steps, counts, *totals = jax.vmap(run_one)(keys)
-    return _evaluate(steps, counts, *(jnp.sum(t, dtype=float) for t in totals), ndim=problem.ndim)
+    return jax.vmap(run_one)(keys)
 
 
 def shrinkage_test(
@@ -146,7 +147,10 @@ def shrinkage_test(
         sampler, problem, num_live, num_iterations, num_runs, round_size, max_evals
     )
     keys = jax.random.split(as_key(key), num_runs)
-    result = _run_batch(keys, goals, problem, settings, num_iterations)
+    runs = across_cores(
+        _run_batch, keys, goals, problem=problem, settings=settings, num_iterations=num_iterations
+    )
+    result = _evaluate(*runs, ndim=problem.ndim)
     if not is_traced(result) and (missing := int(np.isnan(result.shrinkages).sum())):
         warnings.warn(
             f"The runs ended with {missing:,} of {result.shrinkages.size:,} shrinkages missing, "

@@ -1,6 +1,5 @@
 """Many independent runs, over cores, devices and hosts."""
 
-import os
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -13,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxnest.engine.batching import num_cores
 from jaxnest.engine.collect import collect, require_room
 from jaxnest.engine.compiling import compiled_programs
 from jaxnest.engine.inspection import inspect_likelihood, under_trace
@@ -108,8 +108,7 @@ def _runs_in_threads(
             result = programs.conclude(state, model)
         return jax.tree.map(lambda leaf: np.asarray(leaf)[None], result)
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    threads, each_key = min(cores or 1, most_threads), iter(keys)
+    threads, each_key = min(num_cores(), most_threads), iter(keys)
     window = threads * _RUNS_IN_FLIGHT_PER_THREAD
     pool = ThreadPoolExecutor(threads)
     try:

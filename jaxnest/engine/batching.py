@@ -1,11 +1,22 @@
-"""What `jax.vmap` makes of a run's loop."""
+"""What `jax.vmap` makes of a run's loop on a CPU, and how to fill the CPU's cores."""
 
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
 import jax
-from jax import lax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnest.engine.inspection import blocks_threads, is_staging
+from jaxnest.geometry.arrays import is_traced
+
+
+def num_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return cores or 1
 
 
 def in_turn_on_cpu(fn: Callable[..., Any]) -> Callable[..., Any]:
@@ -35,3 +46,22 @@ def in_turn_on_cpu(fn: Callable[..., Any]) -> Callable[..., Any]:
         return results, jax.tree.map(lambda _: True, results)
 
     return wrapped
+
+
+def across_cores(batched: Any, keys: Array, *args: Any, **static: Any) -> Any:
+    """Call a jitted function of a batch of keys. On a CPU, each core takes a part of the batch."""
+    if is_traced((keys, args)) or is_staging() or next(iter(keys.devices())).platform != "cpu":
+        return batched(keys, *args, **static)
+    count = max(n for n in range(1, num_cores() + 1) if len(keys) % n == 0)
+    parts = list(keys.reshape(count, -1))
+    traced = batched.trace(parts[0], *args, **static)
+    if is_traced(traced.jaxpr.consts) or blocks_threads(traced.jaxpr.jaxpr):
+        return batched(keys, *args, **static)
+    program, x64 = traced.lower().compile(), jax.config.jax_enable_x64
+
+    def run_part(part: Array) -> Any:
+        with jax.enable_x64(x64):
+            return jax.block_until_ready(program(part, *args))
+
+    with ThreadPoolExecutor(count) as pool:
+        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *pool.map(run_part, parts))

@@ -5,6 +5,7 @@ from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import jaxlib
 import numpy as np
 from jax import Array
@@ -13,6 +14,7 @@ from jaxnest.engine.finish import finish_run
 from jaxnest.engine.inspection import inspect_likelihood
 from jaxnest.engine.program import NEVER, first_state, take_rounds, take_stages
 from jaxnest.engine.settings import Goals, Settings
+from jaxnest.engine.state import State
 from jaxnest.geometry.arrays import float_dtype
 from jaxnest.model import Model
 
@@ -39,6 +41,12 @@ def _programs(quick: bool) -> Programs:
         jit(take_stages, donate_argnums=0),
         jit(finish_run),
     )
+
+
+@jax.jit
+def copy_of(state: State) -> State:
+    """For a program to consume in place of the caller's own."""
+    return jax.tree.map(jnp.copy, state)
 
 
 class _Signature:

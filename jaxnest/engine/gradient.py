@@ -9,10 +9,7 @@ from jax import Array, lax
 
 from jaxnest.engine.evaluate import map_points
 from jaxnest.engine.finish import finish_in_cube
-from jaxnest.engine.inspection import inspect_likelihood
 from jaxnest.engine.loop import run_to_end
-from jaxnest.engine.program import NEVER, advance, init
-from jaxnest.engine.progress import reject_when_traced
 from jaxnest.engine.settings import Settings
 from jaxnest.geometry.arrays import rows, systematic_indices
 from jaxnest.model import Model, cube_log_likelihood
@@ -68,11 +65,7 @@ def log_evidence(key: Array, model: Model, **options: Any) -> Array:
         lambda leaf: lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, model
     )
     checkpoint, progress = options.pop("checkpoint", None), options.pop("progress", False)
-    if isinstance(model, Model) and inspect_likelihood(model).closes_over_tracers:
-        reject_when_traced(checkpoint=checkpoint, progress=progress)
-        state = advance(init(key, fixed, **options), fixed, NEVER)
-    else:
-        state = run_to_end(key, fixed, options, checkpoint, progress)[0]
+    state = run_to_end(key, fixed, options, checkpoint, progress)[0]
     result = _finish_in_cube(state, fixed)
     warn_about(result)
     return _attach_gradient(

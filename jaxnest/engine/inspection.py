@@ -50,6 +50,10 @@ def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
         yield from _equations(inner)
 
 
+def blocks_threads(jaxpr: core.Jaxpr) -> bool:
+    return any(step.primitive.name in _BLOCKING for step in _equations(jaxpr))
+
+
 def inspect_likelihood(model: Model) -> Traits:
     point = jax.ShapeDtypeStruct((model.ndim,), float_dtype())
     program = jax.make_jaxpr(cube_log_likelihood)(model, point)
@@ -58,12 +62,17 @@ def inspect_likelihood(model: Model) -> Traits:
     return Traits(
         max(map(math.prod, shapes), default=1),
         is_traced(program.consts),
-        any(step.primitive.name in _BLOCKING for step in equations),
+        blocks_threads(program.jaxpr),
         any(step.primitive.name.startswith("scatter") for step in equations),
     )
 
 
+def is_staging() -> bool:
+    """Whether a caller's `jit` or loop is tracing, which makes tracers even of constants."""
+    return is_traced(jax.device_put(False))
+
+
 def under_trace(inputs: Any, model: Model) -> bool:
-    """Whether a run would give tracers. Inside `jit` it does so even from concrete inputs."""
-    staged = jax.device_put(False)
-    return is_traced((inputs, model, staged)) or inspect_likelihood(model).closes_over_tracers
+    return (
+        is_traced((inputs, model)) or is_staging() or inspect_likelihood(model).closes_over_tracers
+    )

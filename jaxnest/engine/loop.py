@@ -7,12 +7,11 @@ from threading import Event
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxnest.engine.checkpoint import load_checkpoint, with_limits
-from jaxnest.engine.compiling import Programs, compiled_programs, programs_for
+from jaxnest.engine.compiling import Programs, compiled_programs, copy_of, programs_for
 from jaxnest.engine.inspection import under_trace
 from jaxnest.engine.program import NEVER, advance, as_key, check_pair, conclude, start
 from jaxnest.engine.progress import progress_bar, reject_when_traced, show_state
@@ -181,7 +180,7 @@ def resume(
 ) -> Result:
     """Take a state to the end of its run, with higher limits if it had reached one."""
     check_pair(state, model)
-    state = jax.tree.map(jnp.copy, with_limits(state, model, max_evals, max_samples))
+    state = copy_of(with_limits(state, model, max_evals, max_samples))
     if under_trace(state, model):
         reject_when_traced(progress=progress)
         return conclude(advance(state, model, NEVER), model)

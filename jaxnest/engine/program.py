@@ -1,4 +1,4 @@
-"""A run as pure functions of a state."""
+"""A run as traceable functions of a state."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,12 +16,10 @@ from jaxnest.engine.inspection import inspect_likelihood
 from jaxnest.engine.memory import check_run_fits
 from jaxnest.engine.refine import blank_refinement, run_stage
 from jaxnest.engine.rounds import first_round, run_round
-from jaxnest.engine.settings import Goals, Settings, configure
+from jaxnest.engine.settings import Goals, Settings
 from jaxnest.engine.state import State
 from jaxnest.geometry.randomness import seed_words
 from jaxnest.model import Model
-from jaxnest.results.report import warn_about
-from jaxnest.results.result import Result
 
 NEVER: Any = np.int32(np.iinfo(np.int32).max)
 
@@ -109,23 +107,3 @@ def check_pair(state: State, model: Model) -> None:
             f"The state holds points of shape {state.record.points.shape}, but the model has "
             f"{model.ndim} dimensions. Pass the model of this run, and map over a batch of states."
         )
-
-
-def init(key: Array, model: Model, **options: Any) -> State:
-    """Draw the first live points. Takes the options of `run`, bar `checkpoint` and `progress`."""
-    settings, goals = configure(model, options)
-    return start(as_key(key), model, goals, settings)
-
-
-def step(state: State, model: Model) -> State:
-    """Take one round, or one stage of the final importance phase. A finished run stays as it is."""
-    check_pair(state, model)
-    return advance(state, model, np.int32(1))
-
-
-def finish(state: State, model: Model) -> Result:
-    """The result of the run so far. This evaluates the likelihood at 64 more points."""
-    check_pair(state, model)
-    result = conclude(state, model)
-    warn_about(result)
-    return result

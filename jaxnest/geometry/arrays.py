@@ -1,5 +1,6 @@
 """Small array helpers that the other layers share."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -12,6 +13,7 @@ from jaxnest.geometry.sums import running_sum
 
 T = TypeVar("T")
 _SHORT_AXIS = 4
+_SMALL_PRODUCT = 1024
 
 
 def float_dtype() -> np.dtype:
@@ -26,11 +28,13 @@ def is_traced(tree: Any) -> bool:
 def matmul(a: Array, b: Array) -> Array:
     """A matrix product that a GPU may not round to a shorter format.
 
-    A very short sum is written out, so that XLA fuses it with its neighbours.
+    A short sum is written out, so that XLA fuses it with its neighbours.
     """
-    if min(a.ndim, b.ndim) >= 2 and a.shape[-1] <= _SHORT_AXIS:
-        terms = [a[..., :, k : k + 1] * b[..., k : k + 1, :] for k in range(a.shape[-1])]
-        return sum(terms[1:], terms[0])
+    if min(a.ndim, b.ndim) >= 2:
+        small = math.prod(a.shape[:-1]) * b.shape[-1] <= _SMALL_PRODUCT
+        if a.shape[-1] <= _SHORT_AXIS * (2 if small else 1):
+            terms = [a[..., :, k : k + 1] * b[..., k : k + 1, :] for k in range(a.shape[-1])]
+            return sum(terms[1:], terms[0])
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 

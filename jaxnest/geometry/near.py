@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxnest.geometry.arrays import in_cube, matmul, once, rows, select
 from jaxnest.geometry.ellipsoids import Ellipsoid, sphere
@@ -23,6 +23,10 @@ from jaxnest.geometry.sums import running_sum
 
 BOXES, BALLS, ELLIPSOID = 0, 1, 2
 MAX_BOXES = 32
+# Within this many radii of the origin, float32 places a ball's edge to 1e-5, at twice the speed.
+_FLOAT32_REACH = 100
+# With fewer coordinates than this, the gain does not pay for compiling both precisions.
+_WORTH_FLOAT32 = 2000
 
 
 class Region(NamedTuple):
@@ -87,8 +91,16 @@ def make_region(
 
 
 def count_balls(region: Region, points: Array, norm: Norm) -> Array:
-    inside = squared_distances(region.ball.whiten(points), region.white_centres, norm) <= 1
-    return jnp.sum(inside, axis=1, dtype=jnp.float32)
+    white, centres = region.ball.whiten(points), region.white_centres
+
+    def count(dtype: DTypeLike) -> Array:
+        inside = squared_distances(white.astype(dtype), centres.astype(dtype), norm) <= 1
+        return jnp.sum(inside, axis=1, dtype=jnp.float32)
+
+    if white.dtype == jnp.float32 or centres.size < _WORTH_FLOAT32:
+        return count(white.dtype)
+    compact = jnp.all((jnp.abs(centres) < _FLOAT32_REACH) | jnp.isinf(centres))
+    return lax.cond(compact, partial(count, jnp.float32), partial(count, white.dtype))
 
 
 def try_region(key: Array, region: Region, size: int, norm: Norm) -> tuple[Array, Array]:
