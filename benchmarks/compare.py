@@ -58,10 +58,24 @@ def seconds_per_eval(name: str, problem: Problem) -> float:
     return race([lambda _: problem.log_likelihood(batch)], 99)[0] / (batch.size / problem.ndim)
 
 
-def measure(names: list[str], problem_name: str, seeds: int, limit: float, pipe: Any) -> None:
-    """In a fresh process, so that the first call is cold. The samplers take turns."""
-    problem = PROBLEMS[problem_name]
+def first_call(name: str, problem_name: str) -> float:
+    runner = RUNNERS[name](PROBLEMS[problem_name])
     jax.jit(lambda key: jax.random.uniform(key))(jax.random.key(0))  # starts the backend
+    return timed(runner, 0)[0]
+
+
+def cold_seconds(names: list[str], problem_name: str, repeats: int) -> dict[str, float]:
+    """Medians over fresh processes. The samplers take turns."""
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        seconds = [
+            [pool.apply(first_call, (n, problem_name)) for n in names] for _ in range(repeats)
+        ]
+    return dict(zip(names, np.median(seconds, axis=0)))
+
+
+def measure(names: list[str], problem_name: str, seeds: int, limit: float, pipe: Any) -> None:
+    """In a process of its own, so that a slow peer can be stopped. The samplers take turns."""
+    problem = PROBLEMS[problem_name]
     runners = {name: RUNNERS[name](problem) for name in names}
     began = time.monotonic()
     for seed in range(seeds + 1):
@@ -71,7 +85,8 @@ def measure(names: list[str], problem_name: str, seeds: int, limit: float, pipe:
                 outcome = outcome._replace(num_evals=count_blackjax_evals(problem))
             each = seconds_per_eval(name, problem) if seed == 0 else math.nan
             pipe.send((name, seconds, each, *outcome))
-        if time.monotonic() - began + seconds > limit:
+        # A compiled sampler needs a second call for its warm time.
+        if time.monotonic() - began > limit and (seed or names[0] not in IN_JAX):
             break
 
 
@@ -154,12 +169,14 @@ def main() -> None:
     parser.add_argument("--samplers", nargs="+", choices=RUNNERS, default=list(RUNNERS))
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--seeds", type=int, default=30)
+    parser.add_argument("--cold-repeats", type=int, default=3)
     parser.add_argument(
         "--limit", type=float, default=60, help="seconds for a slow peer on a problem"
     )
     options = parser.parse_args()
     if options.quick:
         options.samplers, options.problems, options.seeds = list(FAST), ["eggbox", "loggamma2"], 10
+        options.cold_repeats = 1
     print(machine())
     print_header("problem", "sampler", *FORMATS)
     costs: dict[str, dict[str, float]] = {name: {} for name in options.samplers}
@@ -167,11 +184,13 @@ def main() -> None:
         for names in groups(options.samplers):
             fast = names[0] in FAST
             limits = (3 * options.limit, 600) if fast else (options.limit / 2, options.limit)
+            cold = cold_seconds(names, problem, options.cold_repeats) if fast else {}
             for name, rows in collect(names, problem, options.seeds, *limits).items():
                 if not rows:
                     print_row([problem, name, 0, *[""] * 4, f"over {limits[1]:.0f}", *[""] * 3])
                     continue
                 figures = summarise(name, PROBLEMS[problem], rows)
+                figures["cold, s"] = cold.get(name, figures["cold, s"])
                 cells = (format(figures[key], spec) for key, spec in FORMATS.items())
                 print_row([problem, name, *("" if cell == "nan" else cell for cell in cells)])
                 costs[name][problem] = figures["cost"]

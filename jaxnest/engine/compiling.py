@@ -18,8 +18,7 @@ from jaxnest.engine.state import State
 from jaxnest.geometry.arrays import float_dtype
 from jaxnest.model import Model
 
-# This release still has XLA's older code generator for CPUs. Its code is as fast, except for
-# scatters, and takes 40% less time to compile.
+# This release still has XLA's older code generator for CPUs, which takes 40% less time.
 _HAS_QUICK_GENERATOR = jaxlib.__version__ == "0.10.2"
 
 
@@ -65,7 +64,10 @@ class _Signature:
 
 
 def programs_for(model: Model) -> Programs:
-    return _programs(_HAS_QUICK_GENERATOR and not inspect_likelihood(model).scatters)
+    # The older generator's code is as fast, bar scatters. But it rounds some sums differently,
+    # which in float32 would set a run apart from the same run under the caller's own jit.
+    suits = float_dtype() == np.float64 and not inspect_likelihood(model).scatters
+    return _programs(_HAS_QUICK_GENERATOR and suits)
 
 
 @lru_cache(maxsize=64)

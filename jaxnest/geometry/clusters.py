@@ -8,7 +8,6 @@ from jax import Array, lax
 from jaxnest.geometry.arrays import rows
 from jaxnest.geometry.ellipsoids import Ellipsoid, from_residuals
 from jaxnest.geometry.norms import single_distances, squared_distances
-from jaxnest.geometry.sums import sums
 
 # A link spans this many times the volume out to a typical nearest neighbour: enough to hold a
 # uniform cloud together even in one dimension, where its gaps are widest.
@@ -36,8 +35,8 @@ def _squared_link(points: Array) -> tuple[Array, Array]:
     sample = single_distances(points[:: max(len(points) // _SAMPLED_POINTS, 1)], points)
     first = jnp.min(jnp.where(sample > 0, sample, jnp.inf), axis=1)
     second = jnp.min(jnp.where(sample > first[:, None], sample, jnp.inf), axis=1)
-    logs = sums(*(jnp.where(jnp.isfinite(second), jnp.log(x), 0) for x in (first, second)))
-    log_first, log_second = (total / len(sample) for total in logs)
+    logs = jnp.log(jnp.stack([first, second]))
+    log_first, log_second = jnp.mean(jnp.where(jnp.isfinite(second), logs, 0), axis=1)
     return jnp.exp(log_first + _LOG_LINK_VOLUME * (log_second - log_first)), jnp.exp(log_first / 2)
 
 
