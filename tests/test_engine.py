@@ -54,6 +54,12 @@ def test_progress_bar_changes_nothing(line_result, capsys):
         jax.jit(lambda key: jn.run(key, line_model(), progress=True))(KEY)
 
 
+def test_run_inside_jit_that_traces_none_of_its_arguments():
+    model, options = line_model(), {"sampler": jn.Rejection(), "num_live": 50, "tolerance": 0.5}
+    inside = jax.jit(lambda offset: jn.run(KEY, model, **options).log_z + offset)(1.0)
+    assert inside - 1 == pytest.approx(float(jn.run(KEY, model, **options).log_z), abs=1e-8)
+
+
 @jax.jit
 @jax.vmap
 def vmapped_run(key, y, scale):

@@ -15,8 +15,9 @@ from jaxnest.geometry.clusters import find_clusters
 from jaxnest.geometry.ellipsoids import bootstrapped_bound, sphere
 from jaxnest.geometry.factors import cholesky_with_inverse, gram_schmidt_with_inverse
 from jaxnest.geometry.mixture import draw_mixture, fit_mixture, mixture_log_density
-from jaxnest.geometry.near import BOXES, make_region, try_region
+from jaxnest.geometry.near import BOXES, count_balls, make_region, try_region
 from jaxnest.geometry.radius import draw_membership
+from jaxnest.geometry.sums import running_sum, sum_short_axis, sums
 
 METRICS = {"euclidean": "euclidean", "supremum": "chebyshev"}
 point_sets = arrays(float, (12, 3), elements=st.floats(2**-20, 1 - 2**-20))
@@ -181,3 +182,30 @@ def test_triangular_factors_match_numpy():
     ):
         np.testing.assert_allclose(upper, expected, atol=1e-12)
         np.testing.assert_allclose(inverse, np.linalg.inv(expected), atol=1e-12)
+
+
+@pytest.mark.parametrize("norm", METRICS)
+@pytest.mark.parametrize("size", [0.1, 1e-9], ids=["one cloud", "tiny distant modes"])
+def test_many_balls_are_counted_at_any_scale(norm, size):
+    rng, modes = np.random.default_rng(0), np.repeat([[0.4], [0.5]], 250, axis=0)
+    centres, points = modes + size * rng.random((2, 500, 5))
+    ball = sphere(jnp.array(centres.mean(axis=0)), 0.4 * size)
+    counts = count_balls(make_region(jnp.array(centres), ball, norm), jnp.array(points), norm)
+    distances = cdist(points, centres, METRICS[norm]) / (0.4 * size)
+    least, most = (np.sum(distances <= edge, axis=1) for edge in (1 - 1e-5, 1 + 1e-5))
+    assert np.all((least <= counts) & (counts <= most)) and least.mean() > 2
+
+
+@given(point_sets)
+def test_sums_match_numpy(points):
+    values, mask = points[:, 0], points[:, 1] > 0.5
+    np.testing.assert_allclose(sum_short_axis(points, 1), points.sum(axis=1))
+    np.testing.assert_allclose(sums(jnp.array(values), jnp.array(mask)), [values.sum(), mask.sum()])
+    np.testing.assert_array_equal(running_sum(mask), np.cumsum(mask))
+    np.testing.assert_allclose(running_sum(values), np.cumsum(values))
+    np.testing.assert_allclose(jax.vmap(running_sum)(points), np.cumsum(points, axis=1))
+
+
+def test_long_running_sum_keeps_its_digits(float32):
+    values = np.full(10**6, 1 / 400, "f4")
+    np.testing.assert_allclose(running_sum(values), np.cumsum(values, dtype=float), rtol=1e-6)

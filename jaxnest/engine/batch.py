@@ -170,7 +170,7 @@ def run_many(
     chunk_size = whole_number("chunk_size", chunk_size)
 
     keys = jax.random.split(key, num_runs)
-    if under_trace(keys, model):
+    if under_trace((keys, model), first_model):
         reject_when_traced(progress=progress)
         require_room(num_runs * (settings.max_samples + settings.num_slots) * row_bytes, num_runs)
         return _run_sharded(keys, stack, goals, settings, devices, chunk_size)

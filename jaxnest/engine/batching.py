@@ -8,10 +8,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxnest.engine.inspection import blocks_threads, is_staging
-from jaxnest.geometry.arrays import is_traced
+from jaxnest.geometry.arrays import float_dtype, is_traced
 
 
 def num_cores() -> int:
@@ -57,7 +58,7 @@ def across_cores(batched: Any, keys: Array, *args: Any, **static: Any) -> Any:
     traced = batched.trace(parts[0], *args, **static)
     if is_traced(traced.jaxpr.consts) or blocks_threads(traced.jaxpr.jaxpr):
         return batched(keys, *args, **static)
-    program, x64 = traced.lower().compile(), jax.config.jax_enable_x64
+    program, x64 = traced.lower().compile(), float_dtype() == np.float64
 
     def run_part(part: Array) -> Any:
         with jax.enable_x64(x64):

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxnest.engine.finish import finish_run
-from jaxnest.engine.inspection import inspect_likelihood
+from jaxnest.engine.inspection import Signature, inspect_likelihood
 from jaxnest.engine.program import NEVER, first_state, take_rounds, take_stages
 from jaxnest.engine.settings import Goals, Settings
 from jaxnest.engine.state import State
@@ -48,21 +48,6 @@ def copy_of(state: State) -> State:
     return jax.tree.map(jnp.copy, state)
 
 
-class _Signature:
-    """Arguments that count as equal when they compile to the same program."""
-
-    def __init__(self, *args: Any) -> None:
-        leaves, structure = jax.tree.flatten(args)
-        self.args = args
-        self.form = structure, tuple(map(jax.typeof, leaves))
-
-    def __hash__(self) -> int:
-        return hash(self.form)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Signature) and self.form == other.form
-
-
 def programs_for(model: Model) -> Programs:
     # The older generator's code is as fast, bar scatters. But it rounds some sums differently,
     # which in float32 would set a run apart from the same run under the caller's own jit.
@@ -71,9 +56,9 @@ def programs_for(model: Model) -> Programs:
 
 
 @lru_cache(maxsize=64)
-def _compile_together(signature: _Signature, settings: Settings, x64: bool) -> Programs:
-    (key, model, goals), signature.args = signature.args, ()  # the cache must not hold the data
-    programs = programs_for(model)
+def _compile_together(signature: Signature, settings: Settings) -> Programs:
+    key, model, goals = signature.release()
+    programs, x64 = programs_for(model), float_dtype() == np.float64
 
     def compile_(lowered: Any) -> None:
         with jax.enable_x64(x64):
@@ -95,5 +80,4 @@ def _compile_together(signature: _Signature, settings: Settings, x64: bool) -> P
 
 def compiled_programs(key: Array, model: Model, goals: Goals, settings: Settings) -> Programs:
     """`programs_for`, with all of them in JAX's cache."""
-    x64 = float_dtype() == np.float64
-    return _compile_together(_Signature(key, model, goals), settings, x64)
+    return _compile_together(Signature(key, model, goals), settings)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -44,6 +45,26 @@ class Traits(NamedTuple):
     scatters: bool
 
 
+class Signature:
+    """Arguments that count as equal when they trace to the same program: a key for a cache."""
+
+    def __init__(self, *args: Any) -> None:
+        leaves, structure = jax.tree.flatten(args)
+        self._args = args
+        self._form = structure, tuple(map(jax.typeof, leaves)), float_dtype()
+
+    def release(self) -> tuple:
+        """The arguments, once, so that the cache does not keep their data alive."""
+        args, self._args = self._args, ()
+        return args
+
+    def __hash__(self) -> int:
+        return hash(self._form)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Signature) and self._form == other._form
+
+
 def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
     yield from jaxpr.eqns
     for inner in core.subjaxprs(jaxpr):
@@ -54,7 +75,9 @@ def blocks_threads(jaxpr: core.Jaxpr) -> bool:
     return any(step.primitive.name in _BLOCKING for step in _equations(jaxpr))
 
 
-def inspect_likelihood(model: Model) -> Traits:
+@lru_cache(maxsize=64)
+def _inspect(signature: Signature) -> Traits:
+    (model,) = signature.release()
     point = jax.ShapeDtypeStruct((model.ndim,), float_dtype())
     program = jax.make_jaxpr(cube_log_likelihood)(model, point)
     equations = list(_equations(program.jaxpr))
@@ -65,6 +88,10 @@ def inspect_likelihood(model: Model) -> Traits:
         blocks_threads(program.jaxpr),
         any(step.primitive.name.startswith("scatter") for step in equations),
     )
+
+
+def inspect_likelihood(model: Model) -> Traits:
+    return _inspect(Signature(model))
 
 
 def is_staging() -> bool:
