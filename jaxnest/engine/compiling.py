@@ -67,12 +67,12 @@ def _compile_together(signature: Signature, settings: Settings) -> Programs:
     start = programs.start.trace(key, model, goals, settings)
     state = start.out_info
     with ThreadPoolExecutor(len(programs)) as pool:
-        # XLA compiles one while Python traces the next, so the longest comes first.
-        jobs = [pool.submit(compile_, programs.take_rounds.lower(state, model, NEVER, NEVER))]
+        # XLA compiles one while Python traces the next, so the longest comes early.
+        jobs = [pool.submit(compile_, start.lower())]
+        jobs += [pool.submit(compile_, programs.take_rounds.lower(state, model, NEVER, NEVER))]
         if settings.num_slots:
             jobs += [pool.submit(compile_, programs.take_stages.lower(state, model, NEVER, NEVER))]
         jobs += [pool.submit(compile_, programs.conclude.lower(state, model))]
-        jobs += [pool.submit(compile_, start.lower())]
     for job in jobs:
         job.result()
     return programs

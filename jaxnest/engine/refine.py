@@ -12,7 +12,7 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import ndtr, ndtri
+from jax.scipy.special import ndtri
 
 from jaxnest.engine.evaluate import evaluate
 from jaxnest.engine.settings import Settings
@@ -182,7 +182,8 @@ def _draw(
         tally, num_draws, slots = carry
         uniform = open_uniform(key_for(Stream.REFINE, state.seed, tally), (model.ndim + 3, size))
         normal = draw_mixture(refinement.mixture, uniform[1:])
-        points = wrap(clip_to_cube(ndtr(normal)) + refinement.seam, periodic)
+        quantiles = 0.5 * lax.erfc(-(0.5**0.5) * normal)  # compiles faster than ndtr
+        points = wrap(clip_to_cube(quantiles) + refinement.seam, periodic)
         valid = in_cube(points)
         points = jnp.where(valid[:, None], points, 0.5)
         tally, values = evaluate(model, settings, tally, points, valid)

@@ -23,7 +23,9 @@ def blank_chains(size: int, ndim: int) -> Chains:
 
 def start_chains(key: Array, live: LivePoints, size: int) -> Chains:
     """Spread the starts evenly over the live points, so that the modes' shares drift less."""
-    starts = to_index((jnp.arange(size) + open_uniform(key, (size,))) / size, len(live.points))
+    count = len(live.points)
+    offsets = 0.5 if size % count == 0 else open_uniform(key, (size,))
+    starts = to_index((jnp.arange(size) + offsets) / size, count)
     steps = jnp.zeros(size, jnp.int32)
     return Chains(rows(live.points, starts), rows(live.log_likelihood, starts), steps)
 

@@ -50,14 +50,16 @@ class SliceState(NamedTuple):
     """Evaluations and steps of this round, without the jumps."""
 
 
-def _directions(key: Array, points: Array, clusters: Clusters, width: Array) -> tuple[Array, Array]:
+def _directions(
+    uniform: Array, points: Array, clusters: Clusters, width: Array
+) -> tuple[Array, Array]:
     """Sweeps along the metric's axes cross a Gaussian fastest, and the cube's axes suit boxes and
     independent parameters. Differences of live points reach what the metric misses.
     """
     count, ndim = points.shape
     metric = clusters.metric
     cube_axes = jnp.diag(1 / jnp.linalg.norm(metric.inverse, axis=1))
-    a, b = to_index(open_uniform(key, (2, count)), count)
+    a, b = to_index(uniform.reshape(2, count), count)
     offsets = rows(clusters.centres, a) - rows(clusters.centres, b)
     differences = rows(points, a) - rows(points, b)
     populous = clusters.sizes >= _LEAST_CLUSTER_FOR_JUMPS
@@ -77,14 +79,15 @@ def start_walk(
     size, ndim = state.chains.points.shape
     evaluations, steps = state.tally
     width = state.width * jnp.exp((_TARGET_TRIES * steps - evaluations) / (2 * steps + 100))
-    directions, is_jump = _directions(subkey(key, 0), points, clusters, width)
+    for_axes, for_pairs = jnp.split(open_uniform(key, (size + 2 * len(points),)), [size])
+    directions, is_jump = _directions(for_pairs, points, clusters, width)
     return SliceState(
         start_chains(subkey(key, 1), live, size),
         state.bracket._replace(tries=jnp.zeros(size, jnp.int32)),
         clusters.metric,
         directions,
         is_jump,
-        to_index(open_uniform(subkey(key, 2), (size,)), ndim),
+        to_index(for_axes, ndim),
         width,
         jnp.zeros(2),
     )
