@@ -171,7 +171,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=30)
     parser.add_argument("--cold-repeats", type=int, default=3)
     parser.add_argument(
-        "--limit", type=float, default=60, help="seconds for a slow peer on a problem"
+        "--limit", type=float, default=90, help="seconds that a run of a slow peer may take"
     )
     options = parser.parse_args()
     if options.quick:
@@ -183,7 +183,7 @@ def main() -> None:
     for problem in options.problems:
         for names in groups(options.samplers):
             fast = names[0] in FAST
-            limits = (3 * options.limit, 600) if fast else (options.limit / 2, options.limit)
+            limits = (math.inf, 600) if fast else (options.limit / 3, options.limit)
             cold = cold_seconds(names, problem, options.cold_repeats) if fast else {}
             for name, rows in collect(names, problem, options.seeds, *limits).items():
                 if not rows:
