@@ -1,6 +1,6 @@
 """Differentiable quantile functions that JAX lacks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -111,7 +111,7 @@ _LOGIT_BETA = _Family(
 )
 
 
-def _as_floats(*values: Any) -> list[Array]:
+def _as_floats(*values: Any) -> Sequence[Array]:
     return jnp.broadcast_arrays(*(jnp.asarray(value, float_dtype()) for value in values))
 
 
