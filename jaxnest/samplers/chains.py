@@ -24,6 +24,7 @@ def blank_chains(size: int, ndim: int) -> Chains:
 def start_chains(key: Array, live: LivePoints, size: int) -> Chains:
     """Spread the starts evenly over the live points, so that the modes' shares drift less."""
     count = len(live.points)
+    # With a whole number of chains a point, random offsets would only cost compile time.
     offsets = 0.5 if size % count == 0 else open_uniform(key, (size,))
     starts = to_index((jnp.arange(size) + offsets) / size, count)
     steps = jnp.zeros(size, jnp.int32)
