@@ -79,7 +79,7 @@ def test_samplers_pass(sampler, problem):
 
 
 def test_tight_ellipsoids_fail_where_bootstrapped_ones_pass():
-    options = {"ndim": 10, "num_live": 200, "num_iterations": 2000, "num_runs": 10}
+    options = {"ndim": 10, "num_live": 200, "num_iterations": 2000, "num_runs": 40}
     assert jn.shrinkage_test(KEY, jn.MultiEllipsoid(0.5, 2), **options).p_value < 1e-6
     assert jn.shrinkage_test(KEY, jn.MultiEllipsoid(None, 2), **options).p_value > UNLIKELY
 
