@@ -13,7 +13,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 import jaxnest as jn
 
@@ -79,6 +79,40 @@ class BoxSampler(jn.Sampler):
         points = 0.5 + half * jax.random.uniform(key, (size, ndim), minval=-1)
         log_volume = ndim * jnp.log(2 * half) if self.states_volume else jnp.nan
         return state, jn.Proposal(points, log_volume=log_volume)
+
+
+@dataclass(frozen=True)
+class CountingSampler(jn.Rejection):
+    """A user's sampler with a state of its own."""
+
+    def init(self, key, live, size):
+        return {"rounds": jnp.int32(0), "centre": live.points[0]}
+
+    def prepare(self, key, state, live):
+        return {"rounds": state["rounds"] + 1, "centre": live.points.mean(axis=0)}
+
+
+def numpy_line(params, y):
+    return -0.5 * np.sum(((y - DESIGN @ params) / NOISE) ** 2 + np.log(2 * np.pi * NOISE**2))
+
+
+def numpy_line_prior(u):
+    return 2 * special.ndtri(u)
+
+
+def numpy_line_model(y=Y, **options):
+    return jn.from_numpy(numpy_line, numpy_line_prior, 2, args=(y,), **options)
+
+
+SAVED_KEY = jax.random.key(7)
+_SMALL = {"num_live": 40, "max_samples": 900}
+# The checkpoints in fixtures/: float64 or not, the model, the options, and the budget that ran out.
+SAVED_RUNS = {
+    "final-phase": (True, line_model(), {**_SMALL, "target_error": 0.01}, 3000),
+    "walk": (False, line_model(), {**_SMALL, "sampler": jn.Slice()}, 3000),
+    "numpy": (False, numpy_line_model(), {"num_live": 30}, 600),
+    "own-sampler": (True, line_model(), {**_SMALL, "sampler": CountingSampler()}, 2000),
+}
 
 
 def start_python(code, *args, **environment):
