@@ -32,7 +32,7 @@ def machine() -> str:
     devices = jax.devices()
     return (
         f"{len(devices)} x {devices[0].device_kind}, {os.cpu_count()} CPU cores, "
-        f"JAX {jax.__version__}, float64"
+        f"JAX {jax.__version__}, {jax.numpy.result_type(float)}"
     )
 
 

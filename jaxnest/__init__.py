@@ -1,20 +1,19 @@
 """Nested sampling in pure-functional JAX."""
 
 from jaxnest import plot, priors, problems
+from jaxnest.core.state import State
 from jaxnest.diagnostics.neighbours import NeighbourResult, neighbour_test
 from jaxnest.diagnostics.shrinkage import ShrinkageResult, shrinkage_test, shrinkage_test_from_runs
-from jaxnest.engine.batch import run_many
-from jaxnest.engine.gradient import log_evidence
-from jaxnest.engine.loop import resume, run
-from jaxnest.engine.state import State
-from jaxnest.engine.stepping import finish, init, step
-from jaxnest.engine.storage import load, save
+from jaxnest.drivers.gradient import log_evidence
+from jaxnest.drivers.many import run_many
+from jaxnest.drivers.runs import resume, run
+from jaxnest.drivers.stepping import finish, init, step
 from jaxnest.geometry.near import draw_near
 from jaxnest.geometry.radius import bootstrap_radius
 from jaxnest.interop.exports import to_anesthetic, to_arviz
-from jaxnest.interop.host import from_numpy
 from jaxnest.interop.numpyro_model import from_numpyro
 from jaxnest.model import Model
+from jaxnest.model.python import from_numpy
 from jaxnest.results.compare import Comparison, compare
 from jaxnest.results.merge import merge
 from jaxnest.results.result import Result
@@ -28,6 +27,7 @@ from jaxnest.samplers.multi_ellipsoid import MultiEllipsoid
 from jaxnest.samplers.protocol import Draws, LivePoints, Proposal, Sampler
 from jaxnest.samplers.rejection import Rejection
 from jaxnest.samplers.slice import Slice
+from jaxnest.storage.files import load, save
 
 __all__ = [
     "Auto",

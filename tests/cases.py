@@ -45,6 +45,13 @@ def line_posterior(y=Y, scale=2.0):
     return covariance @ DESIGN.T @ y / NOISE**2, covariance
 
 
+def last_state(model, **options):
+    state = jn.init(KEY, model, **options)
+    while not state.done:
+        state = jn.step(state, model)
+    return state
+
+
 def assert_right(result, log_z, most_error=0.5, slack=0.0):
     assert np.all(result.converged), result.message
     assert np.all(result.log_z_err < most_error)

@@ -4,7 +4,6 @@ import json
 import socket
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import (
@@ -19,8 +18,7 @@ from cases import (
 )
 
 import jaxnest as jn
-from jaxnest.engine import collect
-from jaxnest.engine.inspection import inspect_likelihood
+from jaxnest.drivers import collect
 
 DATA = Y + np.linspace(-3, 3, 5)[:, None]
 CHEAP = {"sampler": jn.Rejection(), "num_live": 20, "tolerance": 0.2, "max_evals": 10**7}
@@ -130,11 +128,3 @@ def test_lockstep_batching_as_on_a_gpu_agrees_with_single_runs():
     keys = jax.random.split(KEY, len(DATA))
     alone = [jn.run(key, line_model(y)).log_z for key, y in zip(keys, DATA)]
     np.testing.assert_allclose(jax.jit(jax.vmap(log_z))(keys, DATA), alone, atol=1e-6)
-
-
-def test_likelihoods_that_call_lapack_are_not_run_concurrently():
-    def log_likelihood(u):
-        return jnp.linalg.cholesky(jnp.eye(3) * u[0]).trace()
-
-    assert inspect_likelihood(jn.Model(log_likelihood, jn.priors.UnitCube(1))).blocks_threads
-    assert not inspect_likelihood(line_model()).blocks_threads

@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxnest as jn
 from jaxnest.diagnostics.uniformity import ks_test
-from jaxnest.engine import batching
+from jaxnest.drivers import cores
 from jaxnest.problems import GaussianContours, Pyramid, Pyramids
 
 BOX = Pyramid(3, slope=1.0)
@@ -50,8 +50,8 @@ def test_a_region_that_is_too_small_is_caught():
 
 def test_the_number_of_cores_changes_nothing(monkeypatch):
     tests = []
-    for cores in (1, 2):
-        monkeypatch.setattr(batching, "num_cores", lambda cores=cores: cores)
+    for count in (1, 2):
+        monkeypatch.setattr(cores, "num_cores", lambda count=count: count)
         tests.append(jn.shrinkage_test(KEY, BoxSampler(), num_runs=40, **SMALL))
     np.testing.assert_allclose(tests[0].shrinkages, tests[1].shrinkages, rtol=1e-10)
     assert tests[0].num_evals == tests[1].num_evals

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import KEY, Y, assert_right, assert_same, line_log_z, line_model
+from cases import KEY, Y, assert_right, assert_same, last_state, line_log_z, line_model
 from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxnest as jn
-from jaxnest.engine import loop
+from jaxnest.drivers import host
 
 
 def test_one_key_gives_one_result(line_result):
@@ -43,7 +43,7 @@ def test_own_loop_gives_the_same_result(line_result):
 
 
 def test_pauses_change_nothing(line_result, monkeypatch):
-    monkeypatch.setattr(loop, "_SLICE_SECONDS", 0)
+    monkeypatch.setattr(host, "_SLICE_SECONDS", 0)
     assert_same(jn.run(KEY, line_model()), line_result)
 
 
@@ -128,14 +128,14 @@ def test_budget_is_kept_and_the_run_can_go_on(line_result, max_evals):
     with pytest.warns(jn.RunWarning, match="Raise max_evals"):
         result = jn.run(KEY, model, **options)
     assert result.status == jn.Status.MAX_EVALS and result.num_evals <= max_evals
-    state = loop.run_to_end(KEY, model, options)[0]
+    state = last_state(model, **options)
     assert_same(jn.resume(state, model, max_evals=10**6), line_result)
     assert state.status == jn.Status.MAX_EVALS
 
 
 def test_full_storage_is_reported_and_can_grow(line_result):
     model = line_model()
-    state = loop.run_to_end(KEY, model, {"max_samples": 3000})[0]
+    state = last_state(model, max_samples=3000)
     with pytest.warns(jn.RunWarning, match="Raise max_samples"):
         assert jn.finish(state, model).status == jn.Status.MAX_SAMPLES
     room = jn.init(KEY, model).settings.max_samples

@@ -17,7 +17,7 @@ from jaxnest.geometry.factors import cholesky_with_inverse, gram_schmidt_with_in
 from jaxnest.geometry.mixture import draw_mixture, fit_mixture, mixture_log_density
 from jaxnest.geometry.near import BOXES, count_balls, make_region, try_region
 from jaxnest.geometry.radius import draw_membership
-from jaxnest.geometry.sums import running_sum, sum_short_axis, sums
+from jaxnest.numerics.sums import running_sum, sum_short_axis, sums
 
 METRICS = {"euclidean": "euclidean", "supremum": "chebyshev"}
 point_sets = arrays(float, (12, 3), elements=st.floats(2**-20, 1 - 2**-20))

@@ -118,8 +118,8 @@ def test_damaged_file_is_refused_and_kept(checkpoint, damage):
 
 
 def test_newer_format_and_missing_folder(tmp_path):
-    np.savez(tmp_path / "new.npz", header=json.dumps({"format": "jaxnest", "version": 2}))
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade jaxnest"):
+    np.savez(tmp_path / "new.npz", header=json.dumps({"format": "jaxnest", "version": 3}))
+    with pytest.raises(ValueError, match=r"version 3.*Upgrade jaxnest"):
         jn.load(tmp_path / "new.npz")
     with pytest.raises(FileNotFoundError, match="folder does not exist"):
         jn.run(KEY, line_model(), checkpoint=tmp_path / "missing" / "run.npz")
@@ -140,10 +140,10 @@ import os, signal, sys
 import numpy as np
 import jaxnest as jn
 from cases import KEY, line_model
-from jaxnest.engine import loop
+from jaxnest.drivers import checkpoints, host
 
 path, fatal_save, during = sys.argv[1], int(sys.argv[2]), sys.argv[3] == "True"
-loop._SLICE_SECONDS, loop._CHECKPOINT_SECONDS, loop._CHECKPOINT_SHARE = 0, 0, 1e9
+host._SLICE_SECONDS, checkpoints._CHECKPOINT_SECONDS, checkpoints._CHECKPOINT_SHARE = 0, 0, 1e9
 savez, saves = np.savez, 0
 
 def dying_savez(file, **arrays):

@@ -8,17 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxnest.core.settings import Goals, Settings
+from jaxnest.core.state import State
 from jaxnest.diagnostics.setup import plan_runs
 from jaxnest.diagnostics.shrinkage import FAILS_BELOW
 from jaxnest.diagnostics.uniformity import ks_test
-from jaxnest.engine.program import advance, as_key, start
-from jaxnest.engine.settings import Goals, Settings
-from jaxnest.engine.state import State
-from jaxnest.geometry.arrays import is_traced, read_rows
+from jaxnest.drivers.fused import advance, start
 from jaxnest.geometry.norms import squared_distances
+from jaxnest.model.evaluation import trace_model
+from jaxnest.numerics.arrays import read_rows
+from jaxnest.numerics.staging import is_traced
+from jaxnest.numerics.validation import as_key, whole_number
 from jaxnest.problems.contours import Pyramid
 from jaxnest.samplers.protocol import Sampler
-from jaxnest.validation import whole_number
 
 
 @jax.tree_util.register_dataclass
@@ -44,8 +46,10 @@ class NeighbourResult:
 def _run_batch(
     keys: Array, goals: Goals, problem: Pyramid, settings: Settings, num_rounds: int
 ) -> NeighbourResult:
+    model = trace_model(problem.model)
+
     def one_round(before: State, _: None) -> tuple[State, Array]:
-        after = advance(before, problem.model, 1)
+        after = advance(before, model, 1)
         live = read_rows(before.record.points, before.front.num_dead, settings.num_live)
         pool = read_rows(after.record, before.front.num_dead, settings.pool_size)
         new = pool.points[jnp.nonzero(pool.born == after.front.round, size=settings.round_size)]
@@ -63,9 +67,9 @@ def _run_batch(
     skipped = settings.num_live // settings.round_size + 1
 
     def run_one(key: Array) -> Array:
-        return lax.scan(
-            one_round, start(key, problem.model, goals, settings), length=skipped + num_rounds
-        )[1]
+        return lax.scan(one_round, start(key, model, goals, settings), length=skipped + num_rounds)[
+            1
+        ]
 
     quantiles = jax.vmap(run_one)(keys)[:, skipped:].reshape(len(keys), -1)
     statistic, p_value = ks_test(quantiles)

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxnest.engine.settings import Goals, Settings, check_sampler, configure, rows_for_depth
-from jaxnest.geometry.arrays import float_dtype
+from jaxnest.core.settings import Goals, Settings, check_sampler, configure, rows_for_depth
+from jaxnest.model.model import periodic_axes
+from jaxnest.numerics.arrays import float_dtype
+from jaxnest.numerics.validation import whole_number
 from jaxnest.problems.contours import ContourProblem, Pyramid
 from jaxnest.results.status import ENABLE_X64
 from jaxnest.samplers.protocol import Sampler
-from jaxnest.validation import whole_number
 
 # Rounding may move the Kolmogorov-Smirnov statistic by this much of its own noise.
 _ALLOWED_DISTORTION = 0.25
@@ -66,7 +67,7 @@ def plan_runs(
         "max_evals": max_evals,
         "refine": False,
     }
-    settings, goals = configure(problem.model, options)
+    settings, goals = configure(periodic_axes(problem.model), options)
     depth = skipped + num_iterations / round_size * math.log1p(round_size / num_live)
     require_resolution(problem, -depth, num_live, num_iterations * num_runs, float_dtype())
     return settings, goals._replace(tolerance=np.zeros_like(goals.tolerance))

@@ -12,17 +12,19 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxnest.core.settings import Goals, Settings
 from jaxnest.diagnostics.setup import choose_problem, plan_runs, require_resolution
 from jaxnest.diagnostics.uniformity import ks_test
-from jaxnest.engine.batching import across_cores
-from jaxnest.engine.program import NEVER, advance, as_key, start
-from jaxnest.engine.settings import Goals, Settings
-from jaxnest.geometry.arrays import is_traced, read_rows
+from jaxnest.drivers.cores import across_cores
+from jaxnest.drivers.fused import advance, start
+from jaxnest.model.evaluation import TracedModel, trace_model
+from jaxnest.numerics.arrays import read_rows
+from jaxnest.numerics.staging import is_traced
+from jaxnest.numerics.validation import as_key, whole_number
 from jaxnest.problems.contours import ContourProblem
 from jaxnest.results.evidence import live_counts
 from jaxnest.results.status import RunWarning
 from jaxnest.samplers.protocol import Sampler
-from jaxnest.validation import whole_number
 
 FAILS_BELOW = 0.01
 
@@ -93,10 +95,15 @@ def _evaluate(
 
 @partial(jax.jit, static_argnames=("problem", "settings", "num_iterations"))
 def _run_batch(
-    keys: Array, goals: Goals, problem: ContourProblem, settings: Settings, num_iterations: int
+    keys: Array,
+    goals: Goals,
+    model: TracedModel,
+    problem: ContourProblem,
+    settings: Settings,
+    num_iterations: int,
 ) -> tuple[Array, ...]:
     def run_one(key: Array) -> tuple[Array, ...]:
-        state = advance(start(key, problem.model, goals, settings), problem.model, NEVER)
+        state = advance(start(key, model, goals, settings), model)
         log_volumes = problem.log_volume(state.record.log_likelihood)
         before = jnp.concatenate([jnp.zeros(1), log_volumes[:-1]])
         usable = (before <= problem.max_log_volume) & (
@@ -148,7 +155,13 @@ def shrinkage_test(
     )
     keys = jax.random.split(as_key(key), num_runs)
     runs = across_cores(
-        _run_batch, keys, goals, problem=problem, settings=settings, num_iterations=num_iterations
+        _run_batch,
+        keys,
+        goals,
+        trace_model(problem.model),
+        problem=problem,
+        settings=settings,
+        num_iterations=num_iterations,
     )
     result = _evaluate(*runs, ndim=problem.ndim)
     if not is_traced(result) and (missing := int(np.isnan(result.shrinkages).sum())):

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnest.geometry.arrays import clip_to_cube
+from jaxnest.numerics.arrays import clip_to_cube
 
 Periodic = tuple[bool, ...]
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnest.geometry.arrays import rows
 from jaxnest.geometry.ellipsoids import Ellipsoid, from_residuals
 from jaxnest.geometry.norms import single_distances, squared_distances
+from jaxnest.numerics.arrays import rows
 
 # A link spans this many times the volume out to a typical nearest neighbour: enough to hold a
 # uniform cloud together even in one dimension, where its gaps are widest.

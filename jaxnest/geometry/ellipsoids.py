@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnest.geometry.arrays import matmul
 from jaxnest.geometry.factors import cholesky_with_inverse, gram_schmidt_with_inverse
 from jaxnest.geometry.norms import log_unit_ball_volume
-from jaxnest.geometry.sums import sum_short_axis
+from jaxnest.numerics.arrays import matmul
+from jaxnest.numerics.sums import sum_short_axis
 
 NUM_RESAMPLES = 12
 # As a share of how deep inside a Gaussian's contour a point of the same rank would lie.

@@ -7,7 +7,7 @@ deadlock when as many of them run at once as there are cores.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnest.geometry.arrays import matmul
+from jaxnest.numerics.arrays import matmul
 
 
 def cholesky_with_inverse(matrix: Array) -> tuple[Array, Array]:

@@ -1,12 +1,11 @@
 """A Gaussian mixture with heavy tails: fitting, density and draws."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnest.geometry.arrays import matmul, rows
 from jaxnest.geometry.ellipsoids import (
     Ellipsoid,
     fit_covariance,
@@ -14,8 +13,9 @@ from jaxnest.geometry.ellipsoids import (
     squared_norms,
 )
 from jaxnest.geometry.factors import cholesky_with_inverse
-from jaxnest.geometry.randomness import to_gaussian
-from jaxnest.geometry.sums import running_sum
+from jaxnest.numerics.arrays import float_dtype, matmul, rows
+from jaxnest.numerics.randomness import to_gaussian
+from jaxnest.numerics.sums import running_sum
 
 _EM_PASSES = 8
 _WIDE_SHARE = 0.1
@@ -64,12 +64,13 @@ def _fit_components(white: Array, shares: Array) -> tuple[Ellipsoid, Array]:
     return Ellipsoid(means, *cholesky_with_inverse(covariances)), sizes / jnp.sum(sizes)
 
 
-def blank_mixture(ndim: int, num_components: int) -> Mixture:
+def blank_mixture(ndim: int, num_components: int, xp: Any = jnp) -> Mixture:
     def blank(*batch: int) -> Ellipsoid:
-        matrix = jnp.zeros((*batch, ndim, ndim))
-        return Ellipsoid(jnp.zeros((*batch, ndim)), matrix, matrix)
+        matrix = xp.zeros((*batch, ndim, ndim), float_dtype())
+        return Ellipsoid(centre=matrix[..., 0], axes=matrix, inverse=matrix)
 
-    return Mixture(blank(), blank(num_components), jnp.zeros(num_components))
+    weights = xp.zeros(num_components, float_dtype())
+    return Mixture(frame=blank(), components=blank(num_components), weights=weights)
 
 
 def fit_mixture(points: Array, seeding_points: Array, num_components: int) -> Mixture:

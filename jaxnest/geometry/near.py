@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxnest.geometry.arrays import in_cube, matmul, once, rows, select
 from jaxnest.geometry.ellipsoids import Ellipsoid, sphere
 from jaxnest.geometry.norms import (
     Norm,
@@ -18,8 +17,10 @@ from jaxnest.geometry.norms import (
     to_unit_ball,
 )
 from jaxnest.geometry.radius import as_point_set
-from jaxnest.geometry.randomness import open_uniform, to_index
-from jaxnest.geometry.sums import running_sum
+from jaxnest.numerics.arrays import in_cube, matmul, once, rows
+from jaxnest.numerics.randomness import open_uniform, to_index
+from jaxnest.numerics.staging import select
+from jaxnest.numerics.sums import running_sum
 
 BOXES, BALLS, ELLIPSOID = 0, 1, 2
 MAX_BOXES = 32

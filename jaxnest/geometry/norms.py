@@ -6,9 +6,9 @@ from typing import Literal
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnest.geometry.arrays import float_dtype, once
-from jaxnest.geometry.randomness import to_gaussian
-from jaxnest.geometry.sums import sum_short_axis
+from jaxnest.numerics.arrays import float_dtype, once
+from jaxnest.numerics.randomness import to_gaussian
+from jaxnest.numerics.sums import sum_short_axis
 
 Norm = Literal["euclidean", "supremum"]
 

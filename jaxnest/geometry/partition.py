@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnest.geometry.arrays import matmul
 from jaxnest.geometry.ellipsoids import Ellipsoid, bound_subset
+from jaxnest.numerics.arrays import matmul
 
 _KMEANS_PASSES = 6
 

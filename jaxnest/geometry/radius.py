@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxnest.geometry.arrays import float_dtype
 from jaxnest.geometry.norms import Norm, check_norm, squared_distances
-from jaxnest.geometry.randomness import open_uniform, to_index
+from jaxnest.numerics.arrays import float_dtype
+from jaxnest.numerics.randomness import open_uniform, to_index
 
 
 def membership(resamples: Array) -> Array:

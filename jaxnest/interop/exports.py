@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxnest.numerics.validation import import_extra
 from jaxnest.results.report import require_one_run
 from jaxnest.results.result import Result
 from jaxnest.results.tables import named_columns, named_leaves
-from jaxnest.validation import import_extra
 
 _ANESTHETIC_COLUMNS = ("logL", "logL_birth", "nlive")
 

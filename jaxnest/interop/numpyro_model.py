@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnest.model import Model, as_data, explain_tracing_errors, from_data
+from jaxnest.model.data import as_data, from_data
+from jaxnest.model.model import Model, explain_tracing_errors
+from jaxnest.model.priors.base import Static
+from jaxnest.model.priors.from_numpyro import cube_shape, quantile
+from jaxnest.numerics.validation import import_extra
 from jaxnest.priors import UnitCube
-from jaxnest.priors.base import Static
-from jaxnest.priors.from_numpyro import cube_shape, quantile
-from jaxnest.validation import import_extra
 
 
 def _is_latent(site: dict[str, Any]) -> bool:
@@ -115,7 +116,7 @@ def from_numpyro(model_fn: Callable[..., Any], *args: Any, **kwargs: Any) -> Mod
     """
     import_extra("numpyro", "numpyro")
     program = _Program(Static(model_fn), tuple(kwargs))
-    data = as_data(tuple(Static(x) if isinstance(x, int) else x for x in (*args, *kwargs.values())))
+    data = tuple(Static(x) if isinstance(x, int) else x for x in (*args, *kwargs.values()))
     sizes = []
 
     def take(count: int) -> Array:
@@ -123,7 +124,7 @@ def from_numpyro(model_fn: Callable[..., Any], *args: Any, **kwargs: Any) -> Mod
         return jnp.full(count, 0.5)
 
     with explain_tracing_errors("NumPyro model"):
-        jax.eval_shape(lambda data: program.transform(take, from_data(data)), data)
+        jax.eval_shape(lambda data: program.transform(take, from_data(data)), as_data(data))
     if not sum(sizes):
         raise ValueError("The NumPyro model has no latent sample site, so there is no prior.")
     return _NumPyroModel(program, UnitCube(sum(sizes)), data)

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxnest.numerics.validation import import_extra
 from jaxnest.plot.style import EXPECTED, OBSERVED, PLAIN_TEXT, SECOND, subplots
 from jaxnest.results.checks import findings
 from jaxnest.results.report import require_one_run
 from jaxnest.results.result import Result
 from jaxnest.results.tables import named_columns
-from jaxnest.validation import import_extra
 
 _MAX_CORNER_COLUMNS = 20
 _RANK_BINS = 20

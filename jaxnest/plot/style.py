@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxnest.validation import import_extra
+from jaxnest.numerics.validation import import_extra
 
 OBSERVED, EXPECTED, SECOND = "#1f5fa8", "#c8372d", "#e69500"
 # Keeps a $ or _ in a user's name from being read as a formula.

@@ -13,9 +13,10 @@ import numpy as np
 
 from jaxnest.geometry.norms import log_unit_ball_volume
 from jaxnest.model import Model
+from jaxnest.numerics.staging import array_module
+from jaxnest.numerics.validation import positive_number, whole_number
 from jaxnest.priors import UnitCube
-from jaxnest.problems.integrals import array_module, chain_squared_norm
-from jaxnest.validation import positive_number, whole_number
+from jaxnest.problems.integrals import chain_squared_norm
 
 
 @dataclass(frozen=True)

@@ -9,20 +9,15 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import integrate, special
 
 from jaxnest.model import Model
+from jaxnest.numerics.staging import array_module
+from jaxnest.numerics.validation import whole_number
 from jaxnest.priors import UnitCube
-from jaxnest.validation import whole_number
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
-
-
-def array_module(x: Any) -> Any:
-    return jnp if isinstance(x, jax.Array) else np
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import erfc
+
+from jaxnest.numerics.staging import array_module, special_module
 
 SIGNIFICANCE = 1e-3
 _WEIGHT_LIMIT = 0.02
@@ -31,24 +31,26 @@ class Checks(NamedTuple):
 
     @property
     def passed(self) -> Array:
-        least_p = jnp.fmin(jnp.fmin(self.insertion_p, self.volume_p), self.scatter_p)
+        xp = array_module(*self)
+        least_p = xp.fmin(xp.fmin(self.insertion_p, self.volume_p), self.scatter_p)
         return ~(least_p < SIGNIFICANCE) & ~(self.max_weight > self.weight_limit)
 
 
 def two_sided_p(z: Array) -> Array:
-    return erfc(jnp.abs(z) / 2**0.5)
+    return special_module(z).erfc(abs(z) / 2**0.5)
 
 
 def check_run(insertion_z: Array, volume_z: Array, log_weights: Array, num_live: int) -> Checks:
     limit = max(_WEIGHT_LIMIT, _WEIGHT_LIMIT_IN_LIVE_POINTS / num_live)
-    not_merged = jnp.asarray(jnp.nan, log_weights.dtype)
+    xp = array_module(log_weights)
+    not_merged = xp.asarray(np.nan, log_weights.dtype)
     return Checks(
-        two_sided_p(insertion_z),
-        two_sided_p(volume_z),
-        jnp.exp(jnp.max(log_weights)),
-        jnp.asarray(limit, log_weights.dtype),
-        not_merged,
-        not_merged,
+        insertion_p=two_sided_p(insertion_z),
+        volume_p=two_sided_p(volume_z),
+        max_weight=xp.exp(log_weights.max()),
+        weight_limit=xp.asarray(limit, log_weights.dtype),
+        scatter_p=not_merged,
+        scatter_ratio=not_merged,
     )
 
 

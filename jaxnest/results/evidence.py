@@ -1,13 +1,16 @@
-"""The classic and the importance estimate of ln Z, from the record of a run."""
+"""The classic and the importance estimate of ln Z, from the record of a run.
+
+They take NumPy or JAX arrays.
+"""
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jaxnest.geometry.arrays import once, rows
-from jaxnest.geometry.sums import running_sum
+from jaxnest.numerics.arrays import once, pad_rows, rows
+from jaxnest.numerics.staging import array_module
+from jaxnest.numerics.sums import discounted_sums, running_sum, segment_sum
 
 
 class Record(NamedTuple):
@@ -45,59 +48,60 @@ class Estimate(NamedTuple):
 
 def below_best(log_likelihood: Array, best: Array) -> Array:
     """`log_likelihood - best`, which is 0 where both are -inf."""
-    return jnp.where(log_likelihood == best, 0, log_likelihood - best)
+    xp = array_module(log_likelihood, best)
+    return xp.where(log_likelihood == best, 0, log_likelihood - best)
 
 
 def normalise(log_weights: Array) -> tuple[Array, Array]:
     """The log of the weights' sum, and the log weights less that."""
-    top = jnp.max(log_weights)
-    log_total = top + jnp.log(jnp.sum(jnp.exp(log_weights - top)))
+    xp = array_module(log_weights)
+    top = xp.max(log_weights)
+    log_total = top + xp.log(xp.sum(xp.exp(log_weights - top)))
     return log_total, log_weights - log_total
 
 
 def live_counts(record: Record, rounds: Rounds, num_live: int) -> Array:
     """How many points were alive as each one died; 0 for unused rows."""
-    last = jnp.max(rounds.num_dead)
-    index = jnp.arange(len(record.died), dtype=jnp.int32)
+    xp = array_module(record.died)
+    last = xp.max(rounds.num_dead)
+    index = xp.arange(len(record.died), dtype=np.int32)
     counts = num_live + rows(rounds.num_dead, record.died) - index
-    return jnp.where(index < last + num_live, counts, 0)
+    return xp.where(index < last + num_live, counts, 0)
 
 
 def classic_estimate(log_likelihood: Array, counts: Array) -> tuple[Array, Array]:
     """ln Z by Skilling's sum with <ln t> = -1/n, and its variance from the noise of each ln t."""
-    shrinkage = jnp.where(counts > 0, 1 / jnp.maximum(counts, 1).astype(log_likelihood.dtype), 0)
-    log_heights = jnp.where(counts > 0, log_likelihood - running_sum(shrinkage), -jnp.inf)
-    top = jnp.max(log_heights)
-    heights = jnp.exp(log_heights - top)
+    xp = array_module(counts)
+    shrinkage = xp.where(counts > 0, 1 / xp.maximum(counts, 1).astype(log_likelihood.dtype), 0)
+    log_heights = xp.where(counts > 0, log_likelihood - running_sum(shrinkage), -xp.inf)
+    top = xp.max(log_heights)
+    heights = xp.exp(log_heights - top)
     # The last point takes all the volume that is left.
-    masses = heights * once(jnp.where(counts == 1, jnp.e, jnp.expm1(shrinkage)))
+    masses = heights * once(xp.where(counts == 1, xp.e, xp.expm1(shrinkage)))
     so_far = running_sum(masses)
     sensitivity = 1 - (so_far + heights) / so_far[-1]
-    variance = jnp.sum(jnp.where(counts > 1, (sensitivity * shrinkage) ** 2, 0))
-    return top + jnp.log(so_far[-1]), variance
+    variance = xp.sum(xp.where(counts > 1, (sensitivity * shrinkage) ** 2, 0))
+    return top + xp.log(so_far[-1]), variance
 
 
 def importance_weights(
     record: Record, rounds: Rounds, num_used: Array, best: Array
 ) -> tuple[Array, Array]:
     """ln Z and the log weights L / density, with the density of all rounds below a point."""
+    xp = array_module(num_used)
     log_weights = below_best(record.log_likelihood, best) - rows(rounds.log_density, record.died)
-    return normalise(jnp.where(jnp.arange(len(log_weights)) < num_used, log_weights, -jnp.inf))
+    return normalise(xp.where(xp.arange(len(log_weights)) < num_used, log_weights, -xp.inf))
 
 
 def _volume_influence(record: Record, rounds: Rounds, weights: Array, num_live: int) -> Array:
     """How much each point adds to ln Z by being counted in the volume of rounds of steps."""
-    kept = jnp.exp(-jnp.maximum(jnp.diff(rounds.log_density, prepend=-jnp.inf), 0))
-    dying = jax.ops.segment_sum(weights, record.died, len(kept))
-
-    def carry_back(later: Array, round_: tuple[Array, Array]) -> tuple[Array, Array]:
-        dependent = later + round_[0]
-        return dependent * round_[1], dependent
-
+    xp = array_module(weights)
+    kept = xp.exp(-xp.maximum(xp.diff(rounds.log_density, prepend=-xp.inf), 0))
+    dying = segment_sum(weights, record.died, len(kept))
     # A round of steps scales with the density before it, so it passes on all of its error.
-    passed_on = jnp.where(rounds.measured, kept, 1)
-    dependent = lax.scan(carry_back, jnp.zeros(()), (dying, passed_on), reverse=True)[1]
-    reach = running_sum(jnp.where(rounds.measured, 0, dependent * (1 - kept) / num_live))
+    passed_on = xp.where(rounds.measured, kept, 1)
+    dependent = discounted_sums(dying, passed_on)
+    reach = running_sum(xp.where(rounds.measured, 0, dependent * (1 - kept) / num_live))
     return rows(reach, record.died) - rows(reach, record.born)
 
 
@@ -108,22 +112,24 @@ def importance_variance(
 
     A round's number of trials is given, so its mean influence is no noise and is taken out.
     """
-    weights = jnp.exp(log_weights)
+    xp = array_module(log_weights)
+    weights = xp.exp(log_weights)
     used = live_counts(record, rounds, num_live) > 0
-    influence = jnp.where(used, weights + _volume_influence(record, rounds, weights, num_live), 0)
+    influence = xp.where(used, weights + _volume_influence(record, rounds, weights, num_live), 0)
     # Tiny rounds are pooled, since a scatter needs several points.
     pooled = -(-max(num_live // 16, 4) // round_size)
     num_groups = len(rounds.trials) // pooled + 1
-    moments = jnp.stack([influence, influence**2], axis=1)
-    sums, squares = jax.ops.segment_sum(moments, record.born // pooled, num_groups).T
-    trials = jnp.pad(rounds.trials, (0, num_groups * pooled - len(rounds.trials)))
-    trials = jnp.maximum(trials.reshape(num_groups, pooled).sum(axis=1), 2)
-    return jnp.sum(jnp.maximum(squares - sums**2 / trials, 0) * trials / (trials - 1))
+    groups = record.born // pooled
+    sums, squares = (segment_sum(x, groups, num_groups) for x in (influence, influence**2))
+    trials = pad_rows(rounds.trials, num_groups * pooled)
+    trials = xp.maximum(trials.reshape(num_groups, pooled).sum(axis=1), 2)
+    return xp.sum(xp.maximum(squares - sums**2 / trials, 0) * trials / (trials - 1))
 
 
 def combine(first: Estimate, second: Estimate) -> tuple[Array, Array, Array]:
     """ln Z and its variance from two independent estimates, and the second one's share in it."""
-    usable = jnp.isfinite(second.log_z) & jnp.isfinite(second.variance)
-    share = jnp.where(usable, first.variance / (first.variance + second.variance), 0)
-    log_z = first.log_z + jnp.where(usable, share * (second.log_z - first.log_z), 0)
-    return log_z, jnp.where(usable, share * second.variance, first.variance), share
+    xp = array_module(first.log_z)
+    usable = xp.isfinite(second.log_z) & xp.isfinite(second.variance)
+    share = xp.where(usable, first.variance / (first.variance + second.variance), 0)
+    log_z = first.log_z + xp.where(usable, share * (second.log_z - first.log_z), 0)
+    return log_z, xp.where(usable, share * second.variance, first.variance), share

@@ -2,14 +2,14 @@
 
 import warnings
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import special, stats
 
-from jaxnest.geometry.arrays import is_traced
+from jaxnest.numerics.staging import is_traced, to_device
 from jaxnest.results.checks import SIGNIFICANCE, Checks
 from jaxnest.results.evidence import below_best, classic_estimate
 from jaxnest.results.report import warn_about
@@ -77,6 +77,10 @@ def merge(*results: Result | Iterable[Result]) -> Result:
         raise ValueError("merge needs at least one result.")
     if len({str(jax.tree.map(lambda a: a.shape[1:], run.samples)) for run in runs}) > 1:
         raise ValueError("These runs have different parameters. Merge only runs of one model.")
+    if len({str(jax.tree.map(lambda a: a.shape[1:], run.aux)) for run in runs}) > 1:
+        raise ValueError(
+            "These runs differ in the form of their aux. Merge only runs of one model."
+        )
     if len(
         {(run.log_z.item(), run.log_likelihood[:8].tobytes(), run.ess.item()) for run in runs}
     ) < len(runs):
@@ -116,42 +120,41 @@ def merge(*results: Result | Iterable[Result]) -> Result:
     with np.errstate(divide="ignore"):
         log_weights = pooled(*(run.log_weights + np.log(s) for run, s in zip(runs, shares)))
     weights = special.softmax(log_weights)
-    values = jnp.asarray(pooled(*(run.log_likelihood for run in runs)))
+    values = pooled(*(run.log_likelihood for run in runs))
     best = values[np.count_nonzero(counts) - 1]
-    classic_log_z, classic_variance = classic_estimate(
-        below_best(values, best), jnp.asarray(counts)
-    )
+    number: Any = partial(np.asarray, dtype=values.dtype)
+    with np.errstate(all="ignore"):
+        classic_log_z, classic_variance = classic_estimate(below_best(values, best), counts)  # type: ignore[arg-type]
     checks = Checks(
-        *(
-            jnp.asarray(figure, float)
-            for figure in (
-                _pooled_p([run.checks.insertion_p for run in kept]),
-                _pooled_p([run.checks.volume_p for run in kept]),
-                weights.max(),
-                max(run.checks.weight_limit.item() for run in kept),
-                scatter_p,
-                ratio,
-            )
-        )
+        insertion_p=number(_pooled_p([run.checks.insertion_p for run in kept])),
+        volume_p=number(_pooled_p([run.checks.volume_p for run in kept])),
+        max_weight=number(weights.max()),
+        weight_limit=number(max(run.checks.weight_limit.item() for run in kept)),
+        scatter_p=number(scatter_p),
+        scatter_ratio=number(ratio),
     )
-    merged = Result(
-        log_z=jnp.asarray(log_z, float),
-        log_z_err=jnp.asarray(error, float),
-        samples=jax.tree.map(lambda *c: jnp.asarray(pooled(*c)), *(run.samples for run in runs)),
-        log_weights=jnp.asarray(log_weights, float),
-        log_likelihood=values,
-        ess=jnp.asarray(1 / np.sum(weights**2), float),
-        information=jnp.asarray(shares[counted] @ [run.information for run in kept], float),
-        # NumPy's integers, since the sums can pass 32 bits.
-        num_evals=np.sum([run.num_evals for run in runs], dtype=np.int64),  # type: ignore[arg-type]
-        num_nan=np.sum([run.num_nan for run in runs], dtype=np.int64),  # type: ignore[arg-type]
-        status=jnp.int32(statuses[counted].max()),
-        checks=checks,
-        classic_log_z=classic_log_z + best,
-        classic_log_z_err=jnp.sqrt(classic_variance),
-        num_samples=jnp.int32(len(order)),
-        live_counts=jnp.asarray(counts, jnp.int32),
-        birth_log_likelihood=jnp.asarray(pooled(*(run.birth_log_likelihood for run in runs))),
-    )
+    fields: dict[str, Any] = {
+        "log_z": number(log_z),
+        "log_z_err": number(error),
+        "samples": jax.tree.map(pooled, *(run.samples for run in runs)),
+        "log_weights": number(log_weights),
+        "log_likelihood": values,
+        "ess": number(1 / np.sum(weights**2)),
+        "information": number(shares[counted] @ [run.information for run in kept]),
+        "status": np.int32(statuses[counted].max()),
+        "checks": checks,
+        "classic_log_z": number(classic_log_z + best),
+        "classic_log_z_err": number(np.sqrt(classic_variance)),
+        "num_samples": np.int32(len(order)),
+        "live_counts": counts.astype(np.int32),
+        "birth_log_likelihood": pooled(*(run.birth_log_likelihood for run in runs)),
+        "aux": jax.tree.map(pooled, *(run.aux for run in runs)),
+    }
+    # NumPy's integers, since the sums can pass 32 bits.
+    totals: dict[str, Any] = {
+        name: np.sum([getattr(run, name) for run in runs], dtype=np.int64)
+        for name in ("num_evals", "num_nan")
+    }
+    merged = Result(**to_device(fields), **totals)
     warn_about(merged)
     return merged

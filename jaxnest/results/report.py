@@ -1,22 +1,21 @@
 """A result in words."""
 
 import warnings
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
-from jaxnest.geometry.arrays import is_traced
+from jaxnest.numerics.staging import is_traced
 from jaxnest.results.checks import findings
 from jaxnest.results.status import RunWarning, Status
 from jaxnest.results.tables import Report, format_like, named_columns, plus_minus
 
-if TYPE_CHECKING:
-    from jaxnest.results.result import Result
-
+# A `Result`, whose own module imports this one.
+Readable = Any
 _MAX_LISTED_RUNS = 20
 
 
-def require_one_run(result: "Result", what: str) -> None:
+def require_one_run(result: Readable, what: str) -> None:
     if np.ndim(result.log_z):
         raise ValueError(
             f"{what} needs one run, but got a batch of shape {np.shape(result.log_z)}. "
@@ -24,7 +23,7 @@ def require_one_run(result: "Result", what: str) -> None:
         )
 
 
-def status_text(result: "Result") -> str:
+def status_text(result: Readable) -> str:
     status = np.asarray(result.status)
     if status.ndim == 0:
         return Status(int(status)).message
@@ -35,7 +34,7 @@ def status_text(result: "Result") -> str:
     )
 
 
-def _nan_text(result: "Result") -> list[str]:
+def _nan_text(result: Readable) -> list[str]:
     num_nan, num_evals = (
         np.sum(np.asarray(n), dtype=int) for n in (result.num_nan, result.num_evals)
     )
@@ -47,7 +46,7 @@ def _nan_text(result: "Result") -> list[str]:
     ]
 
 
-def headline(result: "Result") -> str:
+def headline(result: Readable) -> str:
     log_z, status = np.asarray(result.log_z), np.asarray(result.status)
     if log_z.ndim:
         converged = np.sum(status == Status.CONVERGED)
@@ -61,7 +60,7 @@ def headline(result: "Result") -> str:
     )
 
 
-def _parameter_table(result: "Result") -> list[list[str]]:
+def _parameter_table(result: Readable) -> list[list[str]]:
     weights = np.exp(np.asarray(result.log_weights, float))
     used = weights > 0
     table = [["parameter", "mean", "sd", "5%", "median", "95%"]]
@@ -74,7 +73,7 @@ def _parameter_table(result: "Result") -> list[list[str]]:
     return table
 
 
-def _run_table(result: "Result") -> list[list[str]]:
+def _run_table(result: Readable) -> list[list[str]]:
     fields = result.log_z, result.log_z_err, result.ess, result.num_evals, result.status
     runs = zip(*(np.ravel(field)[:_MAX_LISTED_RUNS].tolist() for field in fields))
     return [["run", "ln Z", "ess", "evaluations", "status"]] + [
@@ -83,7 +82,7 @@ def _run_table(result: "Result") -> list[list[str]]:
     ]
 
 
-def summarise(result: "Result") -> Report:
+def summarise(result: Readable) -> Report:
     if is_traced(result):
         raise TypeError("summary() needs numbers. Return the result from jit or vmap first.")
     batched = np.ndim(result.log_z) > 0
@@ -109,7 +108,7 @@ def summarise(result: "Result") -> Report:
     return Report.of(lines, _parameter_table(result) if np.isfinite(result.log_z) else [])
 
 
-def warn_about(result: "Result") -> None:
+def warn_about(result: Readable) -> None:
     """Warn the caller of the public function that calls this."""
     if is_traced(result):
         return

@@ -10,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnest.geometry.arrays import is_traced, systematic_indices
-from jaxnest.geometry.randomness import open_uniform
+from jaxnest.numerics.arrays import systematic_indices
+from jaxnest.numerics.randomness import open_uniform
+from jaxnest.numerics.staging import array_module, is_traced
+from jaxnest.numerics.validation import whole_number
 from jaxnest.results import report
 from jaxnest.results.checks import Checks
+from jaxnest.results.digits import keeping_digits
 from jaxnest.results.status import Status
-from jaxnest.validation import whole_number
 
 
 def _for_each_run(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -68,6 +70,8 @@ class Result:
     """How many points were alive when each nested sample died; 0 in the other rows."""
     birth_log_likelihood: Array
     """The threshold above which each nested sample was drawn; -inf in the other rows."""
+    aux: Any = None
+    """With `has_aux`, what the likelihood returned beside ln L, with a row for each sample."""
 
     @property
     def converged(self) -> Array:
@@ -80,7 +84,7 @@ class Result:
 
     @property
     def weights(self) -> Array:
-        return jnp.exp(self.log_weights)
+        return array_module(self.log_weights).exp(self.log_weights)
 
     def __getitem__(self, index: Any) -> "Result":
         """One run, or some runs, of a batch."""
@@ -90,15 +94,18 @@ class Result:
             index = range(len(self.log_z))[index]  # JAX would clamp an index that is too large
         return jax.tree.map(lambda leaf: leaf[index], self)
 
+    @keeping_digits
     def resample(self, key: Array, n: int) -> Any:
         """`n` equally weighted posterior samples in random order, in the prior's structure."""
         return _resample(key, self.samples, self.log_weights, whole_number("n", n))
 
+    @keeping_digits
     @_for_each_run
     def derive(self, fn: Callable[[Any], Any]) -> "Result":
         """The same result, with `fn(params)` in place of each sample."""
         return Result(**{**vars(self), "samples": jax.vmap(fn)(self.samples)})
 
+    @keeping_digits
     @_for_each_run
     def expectation(self, fn: Callable[[Any], Any] | None = None) -> Any:
         """The posterior mean of `fn(params)`, or of the parameters themselves."""

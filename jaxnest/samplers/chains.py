@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnest.geometry.arrays import rows
-from jaxnest.geometry.randomness import open_uniform, to_index
+from jaxnest.numerics.arrays import rows
+from jaxnest.numerics.randomness import open_uniform, to_index
 from jaxnest.samplers.protocol import Draws, LivePoints
 
 

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnest.geometry.arrays import rows
 from jaxnest.geometry.clusters import Clusters
 from jaxnest.geometry.ellipsoids import NUM_RESAMPLES, bootstrapped_bound
 from jaxnest.geometry.near import Region, make_region
 from jaxnest.geometry.norms import squared_distances
 from jaxnest.geometry.radius import draw_membership
+from jaxnest.numerics.arrays import rows
 from jaxnest.samplers.protocol import LivePoints
 from jaxnest.samplers.regions import blank_region
 

@@ -10,9 +10,9 @@ from jaxnest.geometry.ellipsoids import resolution, sphere
 from jaxnest.geometry.near import Region, make_region
 from jaxnest.geometry.norms import Norm, squared_distances
 from jaxnest.geometry.radius import covering_distance, draw_membership
+from jaxnest.numerics.validation import whole_number
 from jaxnest.samplers.protocol import LivePoints, Proposal, Sampler
 from jaxnest.samplers.regions import blank_region, propose_in, unroll
-from jaxnest.validation import whole_number
 
 
 class FriendsState(NamedTuple):

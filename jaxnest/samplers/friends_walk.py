@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnest.geometry.arrays import in_cube, matmul
 from jaxnest.geometry.circle import wrap
 from jaxnest.geometry.near import count_balls
+from jaxnest.numerics.arrays import in_cube, matmul
+from jaxnest.numerics.validation import whole_number
 from jaxnest.samplers.chains import (
     Chains,
     blank_chains,
@@ -19,7 +20,6 @@ from jaxnest.samplers.chains import (
 )
 from jaxnest.samplers.mlfriends import MLFriends, MLFriendsState
 from jaxnest.samplers.protocol import Draws, LivePoints, Proposal, Sampler
-from jaxnest.validation import whole_number
 
 _TARGET_ACCEPTANCE = 0.25
 

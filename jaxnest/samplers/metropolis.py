@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnest.geometry.circle import wrap
+from jaxnest.numerics.validation import positive_number, whole_number
 from jaxnest.samplers.chains import (
     Chains,
     blank_chains,
@@ -16,7 +17,6 @@ from jaxnest.samplers.chains import (
     start_chains,
 )
 from jaxnest.samplers.protocol import Draws, LivePoints, Proposal, Sampler
-from jaxnest.validation import positive_number, whole_number
 
 
 class MetropolisState(NamedTuple):

@@ -7,17 +7,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnest.geometry.arrays import rows
 from jaxnest.geometry.circle import wrap
 from jaxnest.geometry.clusters import Clusters, find_clusters
 from jaxnest.geometry.ellipsoids import NUM_RESAMPLES, Ellipsoid, bootstrapped_bound, sphere
 from jaxnest.geometry.near import MAX_BOXES, Region, make_region
 from jaxnest.geometry.norms import single_distances, squared_distances
 from jaxnest.geometry.radius import covering_distance, draw_membership
-from jaxnest.geometry.sums import running_sum
+from jaxnest.numerics.arrays import rows
+from jaxnest.numerics.sums import running_sum
+from jaxnest.numerics.validation import whole_number
 from jaxnest.samplers.protocol import LivePoints, Proposal, Sampler
 from jaxnest.samplers.regions import blank_region, propose_in, unroll
-from jaxnest.validation import whole_number
 
 # A radius that grows by more than this in one round has jumped to the gap between modes.
 _LOG_JUMP = math.log(1.5)

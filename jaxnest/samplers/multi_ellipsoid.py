@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from jaxnest.geometry.arrays import in_cube, matmul, rows, zeros_like_output
 from jaxnest.geometry.ellipsoids import NUM_RESAMPLES, Ellipsoid, fit_covariance
 from jaxnest.geometry.norms import to_unit_ball
 from jaxnest.geometry.partition import cover_with_ellipsoids
 from jaxnest.geometry.radius import draw_membership
-from jaxnest.geometry.randomness import open_uniform
+from jaxnest.numerics.arrays import in_cube, matmul, rows, zeros_like_output
+from jaxnest.numerics.randomness import open_uniform
+from jaxnest.numerics.validation import positive_number, whole_number
 from jaxnest.samplers.protocol import LivePoints, Proposal, Sampler
 from jaxnest.samplers.regions import fill_batch, trials_per_try, unroll
-from jaxnest.validation import positive_number, whole_number
 
 
 class EllipsoidsState(NamedTuple):

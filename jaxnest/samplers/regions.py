@@ -5,12 +5,12 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnest.geometry.arrays import append_rows, zeros_like_output
 from jaxnest.geometry.circle import find_seam, wrap
 from jaxnest.geometry.ellipsoids import sphere
 from jaxnest.geometry.near import Region, make_region, try_region
 from jaxnest.geometry.norms import Norm
-from jaxnest.geometry.randomness import subkey
+from jaxnest.numerics.arrays import append_rows, zeros_like_output
+from jaxnest.numerics.randomness import subkey
 from jaxnest.samplers.protocol import LivePoints, Proposal
 
 # A region that passes fewer trials pads its batch, so the budget of evaluations bounds the time.

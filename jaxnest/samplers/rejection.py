@@ -5,7 +5,7 @@ from typing import Any
 
 from jax import Array
 
-from jaxnest.geometry.randomness import open_uniform
+from jaxnest.numerics.randomness import open_uniform
 from jaxnest.samplers.protocol import LivePoints, Proposal, Sampler
 
 

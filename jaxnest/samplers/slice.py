@@ -6,16 +6,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnest.geometry.arrays import rows, select
 from jaxnest.geometry.circle import wrap
 from jaxnest.geometry.clusters import Clusters, find_clusters
 from jaxnest.geometry.ellipsoids import Ellipsoid, sphere
-from jaxnest.geometry.randomness import open_uniform, subkey, to_index
-from jaxnest.geometry.sums import sums
+from jaxnest.numerics.arrays import rows
+from jaxnest.numerics.randomness import open_uniform, subkey, to_index
+from jaxnest.numerics.staging import select
+from jaxnest.numerics.sums import sums
+from jaxnest.numerics.validation import whole_number
 from jaxnest.samplers.chains import Chains, blank_chains, move_chains, start_chains
 from jaxnest.samplers.protocol import Draws, LivePoints, Proposal, Sampler
 from jaxnest.samplers.regions import unroll
-from jaxnest.validation import whole_number
 
 # A bracket is never stepped out. Its width is steered so that a step takes this many evaluations.
 _TARGET_TRIES = 1.9

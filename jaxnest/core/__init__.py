@@ -1,0 +1,1 @@
+"""The algorithm: pure, and blind to the likelihood."""

@@ -1,0 +1,53 @@
+"""Whether the floats are fine enough for the posterior that was found."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxnest.core.settings import NUM_PROBES
+from jaxnest.numerics.arrays import clip_to_cube, rows, systematic_indices
+from jaxnest.numerics.staging import array_module, fetch
+
+# The floats are too coarse if one of them moves ln L by this much, at this share of the probes.
+_COARSE_STEP, _COARSE_SHARE = 0.25, 0.25
+# Or if those near ln L itself lie this far apart: its rounding then reshapes the posterior.
+_LARGEST_SPACING = 0.5
+# Live points that span fewer floats than this can shrink no further.
+_PINNED_FLOATS = 16
+
+
+class Probes(NamedTuple):
+    """Posterior samples, each with a neighbour one float away on every axis."""
+
+    points: Array
+    neighbours: Array
+    log_likelihood: Array
+
+
+def ask_probes(points: Array, log_likelihood: Array, weights: Array) -> Probes:
+    chosen = systematic_indices(0.5, weights, NUM_PROBES)
+    here = rows(points, chosen)
+    towards = np.random.default_rng(0).integers(2, size=here.shape).astype(here.dtype)
+    return Probes(
+        points=here,
+        neighbours=clip_to_cube(array_module(here).nextafter(here, towards)),
+        log_likelihood=rows(log_likelihood, chosen),
+    )
+
+
+def tell_probes(probes: Probes, values: Array) -> tuple[Array, Array]:
+    """Whether rounding has spoilt the run, and the variance that it adds to ln Z if it has not."""
+    xp, limits = array_module(probes.points), np.finfo(probes.points.dtype)
+    steps = xp.abs(fetch(values) - probes.log_likelihood)
+    spacing = limits.eps * xp.mean(xp.abs(probes.log_likelihood))
+    # The last float below 1 misplaces the face, which matters to a posterior that leans on it.
+    face = xp.sum(limits.epsneg / xp.mean(1 - probes.points, axis=0))
+    coarse = xp.mean(~(steps < _COARSE_STEP)) > _COARSE_SHARE
+    return coarse | (spacing > _LARGEST_SPACING), (spacing / 3) ** 2 + face**2
+
+
+def is_pinned(live: Array) -> Array:
+    """Whether the live points have shrunk to a few floats on some axis."""
+    highest = live.max(axis=0)
+    return (highest - live.min(axis=0) < _PINNED_FLOATS * np.finfo(live.dtype).eps * highest).any()

@@ -1,0 +1,280 @@
+"""Nested sampling in rounds: draw a batch of points above the threshold, then drop the lowest."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jaxnest.core.state import FLOOR, Front, Pending, State, Stream, Tally, eval_limit
+from jaxnest.core.task import can_afford, count_values
+from jaxnest.numerics.arrays import (
+    append_rows,
+    pad_rows,
+    read_rows,
+    rising_order,
+    rows,
+    write_rows,
+)
+from jaxnest.numerics.randomness import draw_uniform, words_at
+from jaxnest.numerics.staging import array_module, branch, cast_like, fetch, select
+from jaxnest.numerics.sums import sums
+from jaxnest.results.evidence import Record, Rounds, below_best
+from jaxnest.samplers import calls
+from jaxnest.samplers.auto import Auto, chosen_way
+from jaxnest.samplers.protocol import Draws, LivePoints, Proposal, Sampler, as_arrays, like_state
+from jaxnest.samplers.rejection import Rejection
+
+# While the contour fills this much of the prior, no sampler beats the prior itself.
+_LOG_WIDE_CONTOUR = math.log(0.4)
+# On a plateau that fills this much of the prior, only the prior itself finds all that lies above.
+_LOG_WIDE_PLATEAU = math.log(0.1)
+# If nothing above such a plateau is known, search on until this share of it is left.
+_PLATEAU_TOLERANCE = 1e-3
+
+
+def _log_volume(front: Front, num_live: int) -> Array:
+    # With the half, ln X is unbiased where the density is inferred from it in turn.
+    return math.log(num_live + 0.5) - front.log_density
+
+
+def live_points(state: State) -> LivePoints:
+    front, count = state.front, state.settings.num_live
+    xp = array_module(front.threshold)
+    points, values = read_rows(state.record[:2], front.num_dead, count)
+    tied = xp.mean(values == front.threshold, dtype=values.dtype)
+    return LivePoints(
+        points=points,
+        log_likelihood=values,
+        threshold=front.threshold,
+        tie_share=xp.exp(-front.threshold_label),
+        log_volume=_log_volume(front, count) + xp.log1p(tied * xp.expm1(front.threshold_label)),
+        periodic=state.settings.periodic,
+    )
+
+
+def _draws_from_prior(live: LivePoints) -> Array:
+    on_plateau = live.log_likelihood[0] == live.threshold
+    wide = array_module(on_plateau).where(on_plateau, _LOG_WIDE_PLATEAU, _LOG_WIDE_CONTOUR)
+    return live.log_volume > wide
+
+
+@dataclass(frozen=True)
+class _PriorWhileWide(Sampler):
+    """Makes inside the program the choice that the host makes before it compiles anything."""
+
+    sampler: Sampler
+
+    def propose(self, key: Array, state: Any, live: LivePoints, size: int) -> tuple[Any, Proposal]:
+        def by(sampler: Sampler) -> tuple[Any, Proposal]:
+            new, proposal = calls.call(sampler, "propose", key, state, live, size)
+            return like_state(state, new), as_arrays(proposal, live, size)
+
+        return lax.cond(_draws_from_prior(live), lambda: by(Rejection()), lambda: by(self.sampler))
+
+    def update(self, key: Array, state: Any, live: LivePoints, draws: Draws) -> tuple[Any, Draws]:
+        return lax.cond(
+            _draws_from_prior(live),
+            lambda: (state, draws),
+            lambda: calls.call(self.sampler, "update", key, state, live, draws),
+        )
+
+
+def _sampler_of_round(state: State, live: LivePoints) -> Sampler:
+    sampler = state.settings.sampler
+    if array_module(live.log_volume) is not np:
+        return _PriorWhileWide(sampler)
+    if _draws_from_prior(live):
+        return Rejection()
+    return chosen_way(state.sampler_state) if type(sampler) is Auto else sampler
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Round:
+    """The `Task` of finding `size` points above the threshold."""
+
+    sampler: Sampler = field(metadata={"static": True})
+    size: int = field(metadata={"static": True})
+    cost: int = field(metadata={"static": True})
+    """The evaluations that one batch takes."""
+    seed: Array
+    eval_limit: Array
+    live: LivePoints
+    label_draws: Array
+    """Uniform numbers for the new points' labels, drawn early so that the host need not wait."""
+    tally: Tally
+    pending: Pending
+    sampler_state: Any
+
+    @classmethod
+    def begin(cls, state: State) -> Self:
+        live, size = live_points(state), state.settings.round_size
+        sampler = _sampler_of_round(state, live)
+        words = words_at(state.seed, state.front.round, Stream.LABELS)
+        return cls(
+            sampler=sampler,
+            size=size,
+            cost=state.settings.cost(size),
+            seed=state.seed,
+            eval_limit=eval_limit(state),
+            live=live,
+            label_draws=draw_uniform(words, (len(state.pending.points),), live.points.dtype),
+            tally=state.tally,
+            pending=state.pending,
+            sampler_state=state.sampler_state,
+        )
+
+    def _words(self, stream: Stream) -> Array:
+        """Keys are tied to the count of evaluations, so that pausing a run does not change it."""
+        return words_at(self.seed, self.tally.num_evals, stream)
+
+    def wants_points(self) -> Array:
+        affordable = can_afford(self.tally, self.cost, self.eval_limit)
+        return (self.pending.filled < self.size) & affordable
+
+    def ask(self) -> tuple[Self, Proposal]:
+        sampler_state, proposal = calls.propose(
+            self.sampler, self._words(Stream.PROPOSE), self.sampler_state, self.live, self.size
+        )
+        return replace(self, sampler_state=sampler_state), proposal
+
+    def _is_above(self, values: Array) -> Array:
+        tied = values == self.live.threshold
+
+        def break_ties() -> Array:
+            luck = fetch(draw_uniform(self._words(Stream.TIES), (self.size,), values.dtype))
+            return tied & (luck < self.live.tie_share)
+
+        return (values > self.live.threshold) | branch(tied.any(), break_ties, lambda: tied)
+
+    def tell(self, request: Proposal, values: Array) -> Self:
+        tally, values = count_values(self.tally, values, request.valid, self.cost)
+        draws = Draws(points=request.points, log_likelihood=values, accepted=self._is_above(values))
+        sampler_state, pending = self.sampler_state, self.pending
+        if calls.has_update(self.sampler):
+            sampler_state, draws = calls.update(
+                self.sampler, self._words(Stream.UPDATE), sampler_state, self.live, draws
+            )
+        points, values, accepted = map(fetch, draws)
+        keep = accepted & (values >= self.live.threshold)
+        (points, values), ends = append_rows(pending[:2], pending.filled, (points, values), keep)
+        # Kahan's sum: a round can take more trials than float32 counts exactly.
+        added = fetch(request.num_trials) - pending.trials_rounding
+        trials = pending.trials + added
+        pending = Pending(
+            points=points,
+            log_likelihood=values,
+            filled=ends[-1],
+            trials=trials,
+            trials_rounding=(trials - pending.trials) - added,
+            log_volume=fetch(request.log_volume),
+        )
+        return replace(self, tally=tally, pending=pending, sampler_state=sampler_state)
+
+    def end(self, state: State) -> State:
+        state = replace(
+            state, tally=self.tally, pending=self.pending, sampler_state=self.sampler_state
+        )
+        complete = self.pending.filled >= self.size
+        state = _commit(state, fetch(self.label_draws), complete)
+        return with_prepared_sampler(state, complete)
+
+
+def with_prepared_sampler(state: State, is_due: Any) -> State:
+    live, words = live_points(state), words_at(state.seed, state.num_evals, Stream.PREPARE)
+    sampler_state = branch(
+        is_due & ~state.front.explored & ~_draws_from_prior(live),
+        lambda: calls.prepare(state.settings.sampler, words, state.sampler_state, live),
+        lambda: state.sampler_state,
+    )
+    return replace(state, sampler_state=sampler_state)
+
+
+def _commit(state: State, label_draws: Array, complete: Array) -> State:
+    """Merge a complete round into the record. Otherwise this rewrites what is already there.
+
+    Masking in place of branching spares XLA a copy of the record.
+    """
+    front, pending, count = state.front, state.pending, state.settings.num_live
+    xp, room = array_module(complete), len(pending.points)
+    added, round_ = pending.filled * complete, front.round + complete
+    live = read_rows(state.record, front.num_dead, count)
+
+    on_threshold = pending.log_likelihood == front.threshold
+    labels = xp.where(on_threshold, front.threshold_label, 0) - xp.log(label_draws)
+    values = xp.where(xp.arange(room) < added, pending.log_likelihood, np.inf)
+    values = xp.concatenate([live.log_likelihood, values])
+    labels = xp.concatenate([front.labels, labels])
+    order = rising_order(values, labels)
+    values, labels = rows(values, order), rows(labels, order)
+    rank = xp.arange(count + room)
+    used, is_new = rank < count + added, order >= count
+    points = rows(xp.concatenate([live.points, pending.points]), order)
+    born = xp.where(is_new, round_, rows(pad_rows(live.born, count + room), order))
+    pool = Record(
+        points=xp.where(used[:, None], points, 0),
+        log_likelihood=xp.where(used, values, 0),
+        born=born * used,
+        died=round_ * used,
+    )
+
+    measured = ~xp.isnan(pending.log_volume)
+    new = added.astype(values.dtype)
+    trials = xp.where(measured, pending.trials, new)
+    log_envelope = xp.where(measured, pending.log_volume, _log_volume(front, count))
+    log_density = xp.logaddexp(front.log_density, xp.log(trials) - log_envelope)
+
+    best = values[count + added - 1]
+    heights = xp.exp(below_best(values, best))
+    dead, alive, rank_sum = sums(
+        xp.where(rank < added, heights, 0),
+        xp.where(used & (rank >= added), heights, 0),
+        xp.where(used & is_new, rank - (count + new - 1) / 2, 0),
+    )
+    earlier = front.log_z_dead + below_best(front.best, best)
+    rank_variance = new * count * (count + new + 1) / (12 * (count + new) ** 2)
+    advanced = Front(
+        round=round_,
+        num_dead=front.num_dead + added,
+        threshold=values[added - 1],
+        best=best,
+        labels=read_rows(labels, added, count),
+        threshold_label=labels[added - 1],
+        log_density=log_density,
+        log_z_dead=xp.logaddexp(earlier, xp.log(dead) - log_density),
+        log_z_live=xp.log(alive) - log_density,
+        rank_excess=front.rank_excess + rank_sum / (count + new),
+        rank_variance=front.rank_variance + rank_variance,
+        explored=front.explored,
+    )
+    advanced = cast_like(front, advanced._replace(explored=_is_explored(advanced, state)))
+
+    entry = Rounds(
+        threshold=front.threshold,
+        log_density=log_density,
+        trials=trials,
+        measured=measured,
+        num_dead=advanced.num_dead,
+    )
+    # An incomplete round writes zeros to the next entry, which is unused.
+    entry = jax.tree.map(lambda a: xp.where(complete, a, a.dtype.type(0))[None], entry)
+    zero = xp.zeros_like(pending.trials)
+    emptied = pending._replace(filled=xp.zeros((), np.int32), trials=zero, trials_rounding=zero)
+    return replace(
+        state,
+        front=select(complete, advanced, front),
+        record=write_rows(state.record, pool, front.num_dead),
+        rounds=write_rows(state.rounds, entry, front.round + 1),
+        pending=select(complete, emptied, pending),
+    )
+
+
+def _is_explored(front: Front, state: State) -> Array:
+    xp, flat = array_module(front.best), front.threshold == front.best
+    wide = _log_volume(front, state.settings.num_live) + front.threshold_label > _LOG_WIDE_PLATEAU
+    tolerance = xp.minimum(state.goals.tolerance, xp.where(flat & wide, _PLATEAU_TOLERANCE, 1))
+    log_share = front.log_z_live - xp.logaddexp(front.log_z_dead, front.log_z_live)
+    return (log_share < xp.log(tolerance)) & ~(flat & (front.best <= FLOOR))

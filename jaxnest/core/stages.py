@@ -1,0 +1,274 @@
+"""The final importance phase: draws from a mixture that is fitted to the samples.
+
+The even rows of the record train the mixture. The odd rows are held out, and measure the share s
+of the posterior that the draws miss once their weights are capped. Then Z = mean weight / (1 - s),
+which is bridge sampling: it needs no volume from the nested rounds, and its variance is finite
+however poor the fit.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxnest.core import importance
+from jaxnest.core.importance import ImportanceDraws
+from jaxnest.core.settings import Settings
+from jaxnest.core.state import (
+    Refinement,
+    State,
+    Stream,
+    Tally,
+    eval_limit,
+    has_target,
+    num_nested,
+    used_part,
+)
+from jaxnest.core.task import can_afford, count_values
+from jaxnest.geometry.mixture import blank_mixture
+from jaxnest.numerics.arrays import (
+    float_dtype,
+    map_used_rows,
+    pad_rows,
+    read_rows,
+    rows,
+    systematic_indices,
+    write_rows,
+)
+from jaxnest.numerics.randomness import words_at
+from jaxnest.numerics.staging import array_module, branch, fetch, select
+from jaxnest.results.evidence import Estimate, importance_weights
+
+# A held-out sample counts as this much of an independent draw when the cap is set. Fewer than
+# one, since walkers leave their samples correlated.
+_TRUST = 0.25
+# The nested samples can be sparse in the very places that the mixture misses, so the share that
+# they find there is uncertain by this much of itself.
+_DOUBT = 0.5
+# Without a target, the phase aims for this error with this many live points. On simple posteriors
+# it then costs about as much as the nested rounds.
+_DEFAULT_ERROR, _USUAL_NUM_LIVE = 0.005, 400
+# Without a target, it gives up at this share of the nested evaluations, or these draws a slot.
+_SHARE_OF_NESTED_EVALS, _LEAST_LIMIT_IN_SLOTS = 0.25, 16
+# Enough draws to tell their own error.
+_FIRST_STAGE_IN_SLOTS = 2
+# Stages are kept short enough for the next fit to learn from them.
+_MAX_GROWTH, _MAX_STAGE_IN_SLOTS = 3, 64
+# These leave room for what `finish` adds and blends in, and for the noise in a stage's plan.
+_ERROR_MARGIN, _ESS_MARGIN, _PLANNING_MARGIN = 0.99, 1.03, 1.05
+
+
+def blank_refinement(settings: Settings, xp: Any) -> Refinement:
+    def zeros(*shape: int) -> Array:
+        return xp.zeros(shape, float_dtype())
+
+    none, no = xp.zeros((), np.int32), xp.zeros((), bool)
+    return Refinement(
+        mixture=blank_mixture(settings.ndim, importance.num_components(settings), xp),
+        seam=zeros(settings.ndim),
+        log_cap=zeros(),
+        num_draws=none,
+        stage_start=none,
+        stage_end=none + _FIRST_STAGE_IN_SLOTS * settings.num_slots,
+        stage_is_open=no,
+        points=zeros(settings.num_slots, settings.ndim),
+        log_likelihood=zeros(settings.num_slots),
+        weights=zeros(settings.num_slots),
+        squared_weights=zeros(settings.num_slots),
+        excess=zeros(settings.max_samples // 2),
+        past_excess=zeros(settings.max_samples // 2),
+        finished=no,
+    )
+
+
+def nested_weights(state: State) -> tuple[Array, Array]:
+    """ln Z less the best ln L, and the log weights of the rows of `used_part`."""
+    return importance_weights(*used_part(state), num_nested(state), state.front.best)
+
+
+def _wanted_error(state: State) -> Array:
+    by_default = _DEFAULT_ERROR * (_USUAL_NUM_LIVE / state.settings.num_live) ** 0.5
+    goals = state.goals
+    return array_module(goals.target_error).where(has_target(goals), goals.target_error, by_default)
+
+
+def _most_draws(state: State, refinement: Refinement) -> Array:
+    xp, nested_evals = array_module(state.num_evals), state.num_evals - refinement.num_draws
+    least = _LEAST_LIMIT_IN_SLOTS * state.settings.num_slots
+    by_default = xp.maximum(nested_evals * _SHARE_OF_NESTED_EVALS, least)
+    return xp.where(has_target(state.goals), np.inf, by_default).astype(float_dtype())
+
+
+def _size_over_sum(weights: Array) -> Array:
+    """The effective number of samples for each unit of their weight."""
+    ratio = weights.sum() / (weights**2).sum()
+    return array_module(weights).where(ratio > 0, ratio, 0)
+
+
+def _effective_size(weights: Array) -> Array:
+    return weights.sum() * _size_over_sum(weights)
+
+
+def summed_excess(refinement: Refinement, count: int) -> Array:
+    """Over all draws so far, for the first `count` held-out samples."""
+    draws = refinement.num_draws - refinement.stage_start
+    return refinement.past_excess[:count] + refinement.excess[:count] * draws
+
+
+def _open_stage(state: State, refinement: Refinement, log_z: Array, weights: Array) -> Refinement:
+    settings, record, xp = state.settings, used_part(state)[0], array_module(weights)
+    # Both sources stand for the posterior; each counts by its effective size.
+    sources = [w * _size_over_sum(w) for w in (weights[::2], refinement.weights)]
+    chosen = systematic_indices(0.5, xp.concatenate(sources), importance.training_size(settings))
+    drawn = chosen - len(sources[0])
+    training = xp.where(
+        drawn[:, None] < 0,
+        xp.take(record.points, 2 * chosen, axis=0, mode="clip"),
+        xp.take(refinement.points, drawn, axis=0, mode="clip"),
+    )
+    mixture, seam = importance.fit(training, settings.periodic, len(refinement.mixture.weights))
+
+    def log_density(indices: Array) -> Array:
+        points = rows(record.points, indices)
+        return importance.log_density(mixture, seam, points, settings.periodic)
+
+    odd_rows = 2 * xp.arange(len(weights) // 2, dtype=np.int32) + 1
+    log_proposal = map_used_rows(log_density, odd_rows, num_nested(state) // 2, settings.block)
+    expected = xp.maximum(0.5 / _wanted_error(state) ** 2, refinement.stage_end)
+    log_cap = xp.log(expected / (_TRUST * _effective_size(weights[1::2])))
+    log_ratio = record.log_likelihood[1::2] - state.front.best - log_z - log_proposal
+    excess = xp.where(xp.isnan(log_ratio), 1, xp.maximum(-xp.expm1(log_cap - log_ratio), 0))
+    room, dtype = len(refinement.excess), refinement.excess.dtype
+    excess = xp.where(odd_rows < num_nested(state), excess, 0)
+    return refinement._replace(
+        mixture=mixture,
+        seam=seam,
+        log_cap=log_cap.astype(dtype),
+        stage_start=refinement.num_draws,
+        stage_is_open=xp.ones((), bool),
+        excess=pad_rows(excess.astype(dtype), room),
+        past_excess=pad_rows(summed_excess(refinement, len(excess)).astype(dtype), room),
+    )
+
+
+def refined_estimate(refinement: Refinement, log_z: Array, weights: Array) -> Estimate:
+    """From the nested ln Z and weights. Its weights are the held-out rows', then the slots'."""
+    xp, held_out = array_module(weights), weights[1::2] / weights[1::2].sum()
+    excess = summed_excess(refinement, len(held_out)) / refinement.num_draws
+    missed, total = xp.sum(held_out * excess), xp.sum(refinement.weights)
+    variance = (
+        xp.maximum(xp.sum(refinement.squared_weights) / total**2 - 1 / refinement.num_draws, 0)
+        + (xp.sum((held_out * (excess - missed)) ** 2) + (_DOUBT * missed) ** 2) / (1 - missed) ** 2
+    )
+    shares = xp.concatenate([held_out * excess, refinement.weights * ((1 - missed) / total)])
+    return Estimate(
+        log_z=log_z + xp.log(total / refinement.num_draws) - xp.log1p(-missed),
+        # Too few draws cannot tell their own error.
+        variance=xp.where(refinement.num_draws < len(refinement.weights), np.inf, variance),
+        log_weights=xp.log(shares),
+    )
+
+
+def _close_stage(state: State, refinement: Refinement, log_z: Array, weights: Array) -> Refinement:
+    """If the stage is complete, stop or plan the next one."""
+    settings, xp, drawn = state.settings, array_module(weights), refinement.num_draws
+    estimate = refined_estimate(refinement, log_z, weights)
+    variance = xp.where(xp.isnan(estimate.variance), 1, estimate.variance)
+    too_noisy = variance / (_ERROR_MARGIN * _wanted_error(state)) ** 2
+    too_few = _effective_size(xp.exp(estimate.log_weights)) < _ESS_MARGIN * state.goals.target_ess
+    growth = xp.maximum(xp.where(too_noisy > 1, _PLANNING_MARGIN * too_noisy, 1), 1 + too_few)
+    wanted = xp.clip(_most_draws(state, refinement) - drawn, 0, (growth - 1) * drawn)
+    size = xp.minimum(wanted, _MAX_GROWTH * drawn.astype(wanted.dtype))
+    size = xp.minimum(size, _MAX_STAGE_IN_SLOTS * settings.num_slots)
+    batches = xp.ceil(size / settings.refine_batch).astype(np.int32)
+    planned = refinement._replace(
+        stage_end=drawn + batches * settings.refine_batch,
+        stage_is_open=xp.zeros((), bool),
+        finished=batches == 0,
+    )
+    return select(drawn >= refinement.stage_end, planned, refinement)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Stage:
+    """The `Task` of drawing from one fit of the mixture."""
+
+    periodic: tuple[bool, ...] = field(metadata={"static": True})
+    size: int = field(metadata={"static": True})
+    cost: int = field(metadata={"static": True})
+    """The evaluations that one batch of `size` points takes."""
+    seed: Array
+    eval_limit: Array
+    best: Array
+    nested_log_z: Array
+    """Less `best`."""
+    nested_weights: Array
+    tally: Tally
+    refinement: Refinement
+
+    @classmethod
+    def begin(cls, state: State) -> Self:
+        settings, refinement = state.settings, state.refinement
+        assert refinement is not None
+        log_z, log_weights = nested_weights(state)
+        weights = array_module(log_z).exp(log_weights)
+        return cls(
+            periodic=settings.periodic,
+            size=settings.refine_batch,
+            cost=settings.cost(settings.refine_batch),
+            seed=state.seed,
+            eval_limit=eval_limit(state),
+            best=state.front.best,
+            nested_log_z=log_z,
+            nested_weights=weights,
+            tally=state.tally,
+            refinement=branch(
+                refinement.stage_is_open,
+                lambda: refinement,
+                lambda: _open_stage(state, refinement, log_z, weights),
+            ),
+        )
+
+    def wants_points(self) -> Array:
+        affordable = can_afford(self.tally, self.cost, self.eval_limit)
+        return (self.refinement.num_draws < self.refinement.stage_end) & affordable
+
+    def ask(self) -> tuple[Self, ImportanceDraws]:
+        words = words_at(self.seed, self.tally.num_evals, Stream.REFINE)
+        fitted = self.refinement.mixture, self.refinement.seam
+        return self, importance.draw(*fitted, words, self.periodic, self.size)
+
+    def tell(self, request: ImportanceDraws, values: Array) -> Self:
+        points, valid, log_proposal, luck = map(fetch, request)
+        tally, values = count_values(self.tally, values, valid, self.cost)
+        xp, old = array_module(values), self.refinement
+        log_ratio = values - self.best - self.nested_log_z - log_proposal
+        weights = xp.where(xp.isnan(log_ratio), 0, xp.exp(xp.minimum(log_ratio, old.log_cap)))
+
+        start = old.num_draws % len(old.weights)
+        slots = old.points, old.log_likelihood, old.weights, old.squared_weights
+        kept_points, kept_values, sums, squares = read_rows(slots, start, self.size)
+        wins = luck * (sums + weights) < weights
+        new = (
+            xp.where(wins[:, None], points, kept_points),
+            xp.where(wins, values, kept_values),
+            sums + weights,
+            squares + weights**2,
+        )
+        points, values, sums, squares = write_rows(slots, new, start)
+        refinement = old._replace(
+            num_draws=old.num_draws + self.size,
+            points=points,
+            log_likelihood=values,
+            weights=sums,
+            squared_weights=squares,
+        )
+        return replace(self, tally=tally, refinement=refinement)
+
+    def end(self, state: State) -> State:
+        state = replace(state, tally=self.tally)
+        closed = _close_stage(state, self.refinement, self.nested_log_z, self.nested_weights)
+        return replace(state, refinement=closed)

@@ -1,0 +1,222 @@
+"""The state of a run."""
+
+from dataclasses import dataclass, field, replace
+from enum import IntEnum, auto
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxnest.core.settings import NUM_PROBES, Goals, Settings
+from jaxnest.geometry.mixture import Mixture
+from jaxnest.numerics.arrays import float_dtype, pad_rows, used_rows
+from jaxnest.numerics.staging import array_module, is_traced
+from jaxnest.results.evidence import Record, Rounds
+from jaxnest.results.status import Status
+
+# A plateau below this stands for "impossible", and is never taken for the peak.
+FLOOR = -1e9
+
+
+class Tally(NamedTuple):
+    num_evals: Array
+    num_nan: Array
+    saw_infinity: Array
+    prior_is_valid: Array
+
+
+class Front(NamedTuple):
+    """How far the nested rounds have come."""
+
+    round: Array
+    num_dead: Array
+    threshold: Array
+    best: Array
+    """The largest ln L among the live points."""
+    labels: Array
+    """Exponential variates that order the live points of equal likelihood."""
+    threshold_label: Array
+    log_density: Array
+    log_z_dead: Array
+    """Less `best`, like `log_z_live`."""
+    log_z_live: Array
+    rank_excess: Array
+    """With `rank_variance`, the rank-sum statistic of new points against old ones."""
+    rank_variance: Array
+    explored: Array
+    """Whether the tolerance is met."""
+
+
+class Pending(NamedTuple):
+    """The accepted points of the round under way."""
+
+    points: Array
+    log_likelihood: Array
+    filled: Array
+    trials: Array
+    trials_rounding: Array
+    log_volume: Array
+
+
+class Refinement(NamedTuple):
+    """The final importance phase. It runs in stages, and fits a new mixture for each."""
+
+    mixture: Mixture
+    seam: Array
+    log_cap: Array
+    """Weights saturate here, in units of the nested ln Z."""
+    num_draws: Array
+    stage_start: Array
+    stage_end: Array
+    stage_is_open: Array
+    points: Array
+    """Each slot keeps one of its draws, chosen in proportion to their weights."""
+    log_likelihood: Array
+    weights: Array
+    """Summed over each slot's draws, like `squared_weights`."""
+    squared_weights: Array
+    excess: Array
+    """For each held-out nested sample, the share of its weight that the cap cuts off."""
+    past_excess: Array
+    """The same, summed over the draws of earlier stages."""
+    finished: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class State:
+    """A run in progress: a pytree for `step`, `finish`, `resume` and `save`.
+
+    Its properties are public. Its fields are not, and may change between releases.
+    """
+
+    settings: Settings = field(metadata={"static": True})
+    seed: Array
+    goals: Goals
+    tally: Tally
+    front: Front
+    record: Record
+    rounds: Rounds
+    pending: Pending
+    sampler_state: Any
+    refinement: Refinement | None
+    memo: Any = None
+    """What a Python likelihood returned beside ln L. Only the host driver looks at it."""
+
+    @property
+    def status(self) -> Array:
+        """A code of `Status`."""
+        settings, front, xp = self.settings, self.front, array_module(self.num_evals)
+        finished = front.explored
+        batch = np.int32(settings.cost(settings.round_size))
+        wants_more = ~finished
+        if self.refinement is not None:
+            finished = finished & self.refinement.finished
+            batch = xp.where(front.explored, settings.cost(settings.refine_batch), batch)
+            wants_more = wants_more | has_target(self.goals)
+        spent = self.tally.num_evals + batch > eval_limit(self)
+        full = is_full(self)
+        on_floor = (front.best <= FLOOR) & (front.threshold == front.best)
+        code: Any = np.int32(Status.RUNNING)
+        # Later entries take precedence.
+        for status, holds in (
+            (Status.MAX_EVALS, spent),
+            (Status.MAX_SAMPLES, full),
+            (Status.NO_SUPPORT, (spent | full) & on_floor),
+            (Status.CONVERGED, finished | (spent & ~wants_more)),
+            (Status.INFINITE_LIKELIHOOD, self.tally.saw_infinity),
+            (Status.INVALID_PRIOR, ~self.tally.prior_is_valid),
+        ):
+            code = xp.where(holds, status.value, code)
+        return code
+
+    @property
+    def done(self) -> Array:
+        """Whether the run has ended, for whatever reason."""
+        return self.status != Status.RUNNING.value
+
+    @property
+    def num_evals(self) -> Array:
+        return self.tally.num_evals
+
+    @property
+    def log_z(self) -> Array:
+        """The running estimate from the nested rounds so far."""
+        front = self.front
+        return front.best + array_module(front.best).logaddexp(front.log_z_dead, front.log_z_live)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or getattr(self.num_evals, "dtype", None) is None or self.num_evals.ndim:
+            return f"State({self.settings.sampler!r}, num_evals={self.num_evals})"
+        return (
+            f"State({self.settings.sampler!r}, ln Z = {self.log_z:.3f} so far, "
+            f"{int(self.num_evals):,} evaluations, {Status(int(self.status)).name})"
+        )
+
+
+def has_target(goals: Goals) -> Array:
+    return (goals.target_error < np.inf) | (goals.target_ess > 0)
+
+
+def eval_limit(state: State) -> Array:
+    """The budget, less what `finish` needs."""
+    return state.goals.max_evals - state.settings.cost(NUM_PROBES)
+
+
+def is_full(state: State) -> Array:
+    """Whether the record lacks the room for a round that is still to come."""
+    settings, front = state.settings, state.front
+    return ~front.explored & (front.num_dead + settings.pool_size > settings.max_samples)
+
+
+def num_nested(state: State) -> Array:
+    """The dead points and the live ones."""
+    return state.front.num_dead + state.settings.num_live
+
+
+def used_part(state: State) -> tuple[Record, Rounds]:
+    """On the host, without the unused rows."""
+    return used_rows(state.record, num_nested(state)), used_rows(
+        state.rounds, state.front.round + 1
+    )
+
+
+def with_room(state: State, max_samples: int) -> State:
+    """The same run, with room for more samples."""
+    settings, refinement = replace(state.settings, max_samples=max_samples), state.refinement
+    if refinement is not None:
+        excess, past = pad_rows((refinement.excess, refinement.past_excess), max_samples // 2)
+        refinement = refinement._replace(excess=excess, past_excess=past)
+    return replace(
+        state,
+        settings=settings,
+        record=pad_rows(state.record, max_samples),
+        rounds=pad_rows(state.rounds, settings.max_rounds),
+        refinement=refinement,
+    )
+
+
+def blank_pending(settings: Settings, xp: Any) -> Pending:
+    room, zero = settings.pool_size - settings.num_live, xp.zeros((), float_dtype())
+    return Pending(
+        points=xp.zeros((room, settings.ndim), zero.dtype),
+        log_likelihood=xp.zeros(room, zero.dtype),
+        filled=xp.zeros((), np.int32),
+        trials=zero,
+        trials_rounding=zero,
+        log_volume=zero,
+    )
+
+
+class Stream(IntEnum):
+    """The uses of random numbers, which must not share a key."""
+
+    FIRST_POINTS = auto()
+    INIT = auto()
+    PREPARE = auto()
+    PROPOSE = auto()
+    UPDATE = auto()
+    TIES = auto()
+    LABELS = auto()
+    REFINE = auto()

@@ -1,0 +1,83 @@
+"""Saving a run as it goes, and picking it up again with the same or higher limits."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxnest.core.settings import check_budget, configure
+from jaxnest.core.state import State, with_room
+from jaxnest.drivers.memory import check_run_fits
+from jaxnest.model.model import Model, periodic_axes
+from jaxnest.numerics.randomness import seed_words
+from jaxnest.numerics.validation import whole_number
+from jaxnest.storage.archive import PathLike, read_archive
+from jaxnest.storage.files import load_state
+from jaxnest.storage.fingerprint import mismatch
+from jaxnest.storage.states import write_state
+
+_CHECKPOINT_SECONDS = 1.0
+# Saving takes at most about this share of the time.
+_CHECKPOINT_SHARE = 0.05
+
+
+class Saver:
+    def __init__(self, path: PathLike, fingerprint: dict[str, Any]) -> None:
+        self._path, self._fingerprint, self._due = path, fingerprint, 0.0
+
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._due
+
+    def save(self, get_state: Callable[[], State]) -> None:
+        began = time.monotonic()
+        write_state(self._path, get_state(), self._fingerprint)
+        ended = time.monotonic()
+        self._due = ended + max(_CHECKPOINT_SECONDS, (ended - began) / _CHECKPOINT_SHARE)
+
+
+def with_limits(state: State, evaluator: Any, max_evals: Any, max_samples: Any) -> State:
+    if max_evals is not None:
+        budget = check_budget(max_evals, state.settings)
+        state = replace(state, goals=state.goals._replace(max_evals=budget))
+    if max_samples is None:
+        return state
+    max_samples = whole_number("max_samples", max_samples, state.settings.max_samples)
+    check_run_fits(evaluator, replace(state.settings, max_samples=max_samples))
+    return with_room(replace(state, settings=replace(state.settings, may_grow=False)), max_samples)
+
+
+def load_checkpoint(
+    path: PathLike, key: Array, model: Model, evaluator: Any, options: dict[str, Any]
+) -> State | None:
+    """The saved state of this very run. Only its limits and its use of memory may differ."""
+    if not Path(path).expanduser().exists():
+        if not (folder := Path(path).expanduser().resolve().parent).is_dir():
+            raise FileNotFoundError(
+                f"Cannot save in {folder}: the checkpoint's folder does not exist. Create it first."
+            )
+        return None
+    header, arrays = read_archive(path)
+    if header["kind"] != "state":
+        raise mismatch(path, "it holds a result, not a checkpoint")
+    with jax.enable_x64(header["precision"] == "float64"):
+        settings, goals = configure(periodic_axes(model), options)
+    state = load_state(path, header, arrays, model, evaluator, settings.sampler)
+    saved, asked = (
+        {**vars(sizes), **aims._asdict(), "refine": sizes.num_slots > 0}
+        for sizes, aims in ((state.settings, state.goals), (settings, goals))
+    )
+    for name in ("num_live", "round_size", "tolerance", "target_error", "target_ess", "refine"):
+        if saved[name] != asked[name]:
+            raise mismatch(path, f"its {name} is {saved[name]:g}, not {asked[name]:g}")
+    if not np.array_equal(state.seed, seed_words(key)):
+        raise mismatch(path, "it was started from another key")
+    settings = replace(settings, max_samples=max(settings.max_samples, saved["max_samples"]))
+    with jax.enable_x64(header["precision"] == "float64"):
+        check_run_fits(evaluator, settings)
+    return with_room(replace(state, settings=settings, goals=goals), settings.max_samples)

@@ -1,0 +1,111 @@
+"""Getting the host driver's kernels compiled as quickly as may be."""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import lru_cache
+from threading import Lock
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxnest.core.rounds import Round, live_points
+from jaxnest.core.settings import Goals, Settings
+from jaxnest.core.stages import Stage
+from jaxnest.drivers.cores import num_cores
+from jaxnest.drivers.ends import first_state, result_in_cube, spread_of, with_parameters
+from jaxnest.model.evaluation import TracedModel
+from jaxnest.numerics.arrays import float_dtype
+from jaxnest.numerics.staging import rehearsal
+from jaxnest.samplers import calls
+from jaxnest.samplers.auto import Auto, first_way
+
+_LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
+_JAX_DEFAULT_LEAST_SECONDS = 1.0
+_cache_lock, _cache_users = Lock(), set[object]()
+
+
+@contextmanager
+def caching_small_programs() -> Iterator[None]:
+    """By default, JAX's persistent cache skips programs that compile in under a second. A run is
+    a dozen such programs, so where that cache is on, the limit is lifted while a run lasts.
+    """
+    user = object()
+    with _cache_lock:
+        is_default = getattr(jax.config, _LEAST_SECONDS) == _JAX_DEFAULT_LEAST_SECONDS
+        if jax.config.jax_compilation_cache_dir and (is_default or _cache_users):
+            _cache_users.add(user)
+            jax.config.update(_LEAST_SECONDS, 0.0)
+    try:
+        yield
+    finally:
+        with _cache_lock:
+            if _cache_users == {user}:
+                jax.config.update(_LEAST_SECONDS, _JAX_DEFAULT_LEAST_SECONDS)
+            _cache_users.discard(user)
+
+
+class _NoModel:
+    """Stands in for a Python likelihood, which must not see the points of a rehearsal."""
+
+    prior_is_valid = np.True_
+
+    def log_likelihoods(self, points: Any, spread: Any) -> Any:
+        return np.zeros(len(points), points.dtype)
+
+
+def _rehearse(model: Any, goals: Goals, settings: Settings) -> None:
+    """Call each kernel that nearly every run reaches, the slowest to compile first."""
+    seed: Any = np.zeros(4, np.uint32)
+    state, spread = first_state(seed, model, goals, settings), spread_of(settings)
+    sampler = settings.sampler
+    if type(sampler) is Auto:
+        sampler = first_way(seed, state.sampler_state, live_points(state))
+    else:
+        calls.prepare(sampler, seed, state.sampler_state, live_points(state))
+    if settings.num_slots:
+        model.log_likelihoods(Stage.begin(state).ask()[1].points, spread)
+    from_prior = Round.begin(state)
+    for task in (replace(from_prior, sampler=sampler), from_prior):
+        request = task.ask()[1]
+        model.log_likelihoods(request.points, spread)
+        task.tell(request, np.ones_like(request.points[:, 0]))
+    if isinstance(model, TracedModel):
+        result = result_in_cube(state, model)
+        with_parameters(replace(result, samples=result.samples[:1]), model, settings)
+
+
+@lru_cache(maxsize=256)
+def _is_compiled(*job: Any) -> list[bool]:
+    return [False]
+
+
+def compile_ahead(model: Any, goals: Goals, settings: Settings) -> None:
+    """XLA compiles kernels on the other cores while Python traces the next."""
+    is_traced = isinstance(model, TracedModel)
+    programs = (model.prior.traced.program, model.likelihood.program) if is_traced else ()
+    # No kernel depends on the room.
+    settings = replace(settings, max_samples=settings.pool_size, may_grow=False)
+    dtype, device = float_dtype(), jax.config.jax_default_device
+    is_compiled = _is_compiled(settings, dtype, device, *programs)
+    if is_compiled[0]:
+        return
+
+    def compile_(lowered: Any) -> None:
+        with jax.enable_x64(dtype == np.float64), jax.default_device(device):
+            lowered.compile()
+
+    jobs: dict[Any, Any] = {}
+    with ThreadPoolExecutor(num_cores()) as pool:
+
+        def submit(call: Any, lowered: Any) -> None:
+            if call not in jobs:
+                jobs[call] = pool.submit(compile_, lowered)
+
+        with rehearsal(submit):
+            _rehearse(model if is_traced else _NoModel(), goals, settings)
+    for job in jobs.values():
+        job.result()
+    is_compiled[0] = True

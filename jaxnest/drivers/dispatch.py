@@ -1,0 +1,152 @@
+"""One call of a public function: which driver serves it, and at what precision."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxnest.core.settings import configure
+from jaxnest.core.state import State
+from jaxnest.drivers import fused
+from jaxnest.drivers.checkpoints import Saver, load_checkpoint, with_limits
+from jaxnest.drivers.host import HostDriver, on_host, own_copy
+from jaxnest.drivers.memory import check_run_fits
+from jaxnest.drivers.precision import runs_in_float64, warn_if_data_is_rounded
+from jaxnest.drivers.progress import progress_bar, reject_when_traced, show_state
+from jaxnest.model.evaluation import TracedModel
+from jaxnest.model.model import Model, check_model, periodic_axes
+from jaxnest.model.python import is_python, trace_any
+from jaxnest.model.python_evaluator import PythonEvaluator
+from jaxnest.numerics.staging import is_staging, is_traced, to_device
+from jaxnest.results.padding import padded
+from jaxnest.results.result import Result
+from jaxnest.storage.archive import PathLike
+from jaxnest.storage.fingerprint import fingerprint
+
+
+class FusedCall:
+    def __init__(self, evaluator: TracedModel) -> None:
+        self.evaluator = evaluator
+
+    def start(self, key: Array, options: dict[str, Any], checkpoint: Any = None) -> State:
+        reject_when_traced(checkpoint=checkpoint)
+        settings, goals = configure(self.evaluator.prior.periodic, options)
+        check_run_fits(self.evaluator, settings)
+        return fused.start(key, self.evaluator, goals, settings)
+
+    def take_over(self, state: State, max_evals: Any = None, max_samples: Any = None) -> State:
+        return with_limits(state, self.evaluator, max_evals, max_samples)
+
+    def step(self, state: State) -> State:
+        return fused.advance(state, self.evaluator, np.int32(1))
+
+    def advance(self, state: State, progress: bool = False) -> State:
+        reject_when_traced(progress=progress)
+        return fused.advance(state, self.evaluator)
+
+    def hand_over(self, state: State) -> State:
+        return state
+
+    def conclude_in_cube(self, state: State) -> Result:
+        return fused.conclude_in_cube(state, self.evaluator)
+
+    def conclude(self, state: State) -> Result:
+        return fused.conclude(state, self.evaluator)
+
+
+class HostCall:
+    def __init__(self, model: Model, evaluator: TracedModel | PythonEvaluator) -> None:
+        self.model, self.evaluator, self._driver = model, evaluator, HostDriver(evaluator)
+        self._saver: Saver | None = None
+
+    @contextmanager
+    def _driving(self, state: State) -> Iterator[HostDriver]:
+        with on_host(state.record.points.dtype == np.float64):
+            yield self._driver
+
+    def start(
+        self, key: Array, options: dict[str, Any], checkpoint: PathLike | None = None
+    ) -> State:
+        state = None
+        if checkpoint is not None:
+            state = load_checkpoint(checkpoint, key, self.model, self.evaluator, options)
+        if state is None:
+            with on_host(runs_in_float64(self.model, options.get("sampler"))):
+                settings, goals = configure(periodic_axes(self.model), options)
+                state = self._driver.start(key, goals, settings)
+        else:
+            state = self.take_over(state)
+        if checkpoint is not None:
+            with self._driving(state):
+                self._saver = Saver(checkpoint, fingerprint(self.model, self.evaluator))
+        return state
+
+    def take_over(self, state: State, max_evals: Any = None, max_samples: Any = None) -> State:
+        with self._driving(state) as driver:
+            state = with_limits(own_copy(state), self.evaluator, max_evals, max_samples)
+            return driver.take_over(state)
+
+    def step(self, state: State) -> State:
+        with self._driving(state) as driver:
+            return driver.step(state)
+
+    def advance(self, state: State, progress: bool = False) -> State:
+        with (
+            self._driving(state) as driver,
+            progress_bar(progress, unit=" evals", initial=int(state.num_evals)) as bar,
+        ):
+
+            def watch(state: State, is_last: bool) -> None:
+                if self._saver is not None and (is_last or self._saver.is_due):
+                    self._saver.save(lambda: driver.hand_over(state))
+                if bar is not None:
+                    show_state(bar, state)
+
+            return driver.advance(state, watch)
+
+    def hand_over(self, state: State) -> State:
+        return to_device(self._driver.hand_over(state))
+
+    def conclude_in_cube(self, state: State) -> Result:
+        with self._driving(state) as driver:
+            result = driver.conclude_in_cube(state)
+        return to_device(padded(result, state.settings.result_size))
+
+    def conclude(self, state: State) -> Result:
+        with self._driving(state) as driver:
+            result = driver.conclude(state)
+        return to_device(padded(result, state.settings.result_size))
+
+
+def read_model(model: Model, inputs: Any) -> tuple[TracedModel | PythonEvaluator, bool]:
+    """The model as it is now, and whether a caller's jit, vmap or grad is at work."""
+    under_trace = is_traced(inputs) or is_staging()
+    if is_python(model) and not (under_trace or is_traced(model)):
+        evaluator = PythonEvaluator(model)
+        if not evaluator.closes_over_tracers:
+            return evaluator, False
+    traced = trace_any(model)
+    return traced, under_trace or is_traced(traced)
+
+
+def call_with(model: Model, inputs: Any) -> HostCall | FusedCall:
+    check_model(model)
+    if not isinstance(inputs, State):
+        warn_if_data_is_rounded(model)
+    evaluator, under_trace = read_model(model, inputs)
+    return FusedCall(evaluator) if under_trace else HostCall(model, evaluator)  # type: ignore[arg-type]
+
+
+def check_pair(state: State, model: Model) -> None:
+    if not isinstance(state, State) or not isinstance(model, Model):
+        raise TypeError(
+            f"Expected (state, model), but got ({type(state).__name__}, {type(model).__name__}). "
+            "A state comes from init, step, or load of a checkpoint."
+        )
+    if state.record.points.shape[1:] != (model.ndim,):
+        raise ValueError(
+            f"The state holds points of shape {state.record.points.shape}, but the model has "
+            f"{model.ndim} dimensions. Pass the model of this run, and map over a batch of states."
+        )

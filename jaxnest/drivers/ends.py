@@ -1,0 +1,41 @@
+"""A run's first and last evaluations, which are the same in both drivers."""
+
+from dataclasses import replace
+
+from jax import Array
+
+from jaxnest.core.finish import ask_last, tell_last
+from jaxnest.core.first import ask_first, tell_first
+from jaxnest.core.settings import Goals, Settings
+from jaxnest.core.state import State
+from jaxnest.model.evaluation import Evaluator, Spread
+from jaxnest.numerics.staging import fetch
+from jaxnest.results.result import Result
+
+
+def spread_of(settings: Settings) -> Spread:
+    return Spread(batch_size=settings.batch_size, devices=settings.devices)
+
+
+def first_state(seed: Array, model: Evaluator, goals: Goals, settings: Settings) -> State:
+    request = ask_first(seed, settings)
+    values = model.log_likelihoods(request.points, spread_of(settings))
+    valid = fetch(model.prior_is_valid)
+    return tell_first(
+        request, values, seed=seed, settings=settings, goals=goals, prior_is_valid=valid
+    )
+
+
+def result_in_cube(state: State, model: Evaluator) -> Result:
+    posterior, probes = ask_last(state)
+    spread = spread_of(state.settings)
+    values = model.nudged_log_likelihoods(probes.points, probes.neighbours, spread)
+    return tell_last(state, posterior, probes, values)
+
+
+def with_parameters(result: Result, model: Evaluator, settings: Settings) -> Result:
+    """Only the rows in use are transformed, as a prior can cost as much as a likelihood."""
+    samples, aux = model.describe(
+        result.samples, result.num_samples, settings.block, spread_of(settings)
+    )
+    return replace(result, samples=samples, aux=aux)

@@ -1,0 +1,123 @@
+"""The fused driver: a whole run as one JAX program, for use under `jit`, `vmap` and `grad`."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxnest.core.rounds import Round
+from jaxnest.core.settings import Goals, Settings
+from jaxnest.core.stages import Stage
+from jaxnest.core.state import State, num_nested
+from jaxnest.core.task import Task
+from jaxnest.drivers.cores import in_turn_on_cpu
+from jaxnest.drivers.ends import first_state, result_in_cube, spread_of, with_parameters
+from jaxnest.model.evaluation import Spread, TracedModel
+from jaxnest.numerics.arrays import rows
+from jaxnest.numerics.randomness import seed_words
+from jaxnest.results.result import Result
+
+T = TypeVar("T", bound=Task)
+NEVER: Any = np.int32(np.iinfo(np.int32).max)
+
+
+def serve(task: T, model: TracedModel, spread: Spread, pause_at: Array) -> T:
+    """Answer a task until it has enough, or `pause_at` evaluations are reached."""
+
+    def answer(task: T) -> T:
+        task, request = task.ask()
+        return task.tell(request, model.log_likelihoods(request.points, spread))
+
+    def proceeds(task: T) -> Array:
+        return task.wants_points() & (task.tally.num_evals < pause_at)
+
+    return lax.while_loop(proceeds, answer, task)
+
+
+def _repeat(
+    kind: type[Task], state: State, model: TracedModel, max_steps: Array, pause_at: Array
+) -> State:
+    def proceeds(carry: tuple[State, Array]) -> Array:
+        state, steps = carry
+        is_due = state.front.explored == (kind is Stage)
+        return is_due & ~state.done & (steps < max_steps) & (state.num_evals < pause_at)
+
+    def take(carry: tuple[State, Array]) -> tuple[State, Array]:
+        state, steps = carry
+        # Under vmap this also runs for the members that are done, which must not hold up the rest.
+        limit = jnp.where(proceeds(carry), pause_at, 0)
+        task = serve(kind.begin(state), model, spread_of(state.settings), limit)
+        return task.end(state), steps + 1
+
+    return lax.while_loop(proceeds, take, (state, jnp.int32(0)))[0]
+
+
+@jax.jit
+def _advance(state: State, model: TracedModel, max_steps: Array, pause_at: Array) -> State:
+    was_explored = state.front.explored
+    state = _repeat(Round, state, model, max_steps, pause_at)
+    if state.refinement is None:
+        return state
+    # A single step does not run on from the last round into the first stage.
+    max_stages = jnp.where(was_explored | (max_steps > 1), max_steps, 0)
+    return _repeat(Stage, state, model, max_stages, pause_at)
+
+
+def _in_turn(fn: Callable[..., Any], *args: Any) -> Any:
+    """Gradients come from the posterior, never through the sampling."""
+    return in_turn_on_cpu(fn)(*lax.stop_gradient(args))
+
+
+@partial(jax.jit, static_argnames="settings")
+def start(key: Array, model: TracedModel, goals: Goals, settings: Settings) -> State:
+    state = _in_turn(partial(first_state, settings=settings), seed_words(key), model, goals)
+    # Weak types would compile the loop a second time, when its own output comes back.
+    return jax.tree.map(lambda leaf: lax.convert_element_type(leaf, leaf.dtype), state)
+
+
+@jax.jit
+def advance(
+    state: State, model: TracedModel, max_steps: Array = NEVER, pause_at: Array = NEVER
+) -> State:
+    """Take rounds and then stages, until the run is done or `max_steps` of one kind are taken."""
+    return _in_turn(_advance, state, model, max_steps, pause_at)
+
+
+@jax.jit
+def conclude_in_cube(state: State, model: TracedModel) -> Result:
+    return _in_turn(result_in_cube, state, model)
+
+
+@jax.custom_jvp
+def _forbid_gradients(log_likelihood: Array) -> Array:
+    """Zero. It does not read its argument, so XLA never computes that."""
+    return jnp.zeros_like(log_likelihood)
+
+
+@_forbid_gradients.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "A run cannot be differentiated. Use jaxnest.log_evidence for the gradient of ln Z, "
+        "or put jax.lax.stop_gradient on what goes into the model."
+    )
+
+
+@jax.jit
+def _whole_result(state: State, model: TracedModel) -> Result:
+    result = with_parameters(result_in_cube(state, model), model, state.settings)
+    index = jnp.arange(len(result.log_weights), dtype=jnp.int32)
+    index = jnp.where(index < result.num_samples, index, num_nested(state) - 1)
+    samples, aux = jax.tree.map(lambda leaf: rows(leaf, index), (result.samples, result.aux))
+    return replace(result, samples=samples, aux=aux)
+
+
+@jax.jit
+def conclude(state: State, model: TracedModel) -> Result:
+    result = _in_turn(_whole_result, state, model)
+    guard = _forbid_gradients(model.at_point(lax.stop_gradient(state.record.points[0]))[0])
+    return replace(result, log_z=result.log_z + guard)

@@ -1,0 +1,150 @@
+"""The host driver: a Python loop over the core, for use outside a trace.
+
+The bookkeeping runs in NumPy. The sampler's kernels and the likelihood are compiled apart, each
+when it is first needed, so that another model of the same size compiles only its likelihood.
+"""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxnest.core.rounds import Round
+from jaxnest.core.settings import Goals, Settings
+from jaxnest.core.stages import Stage
+from jaxnest.core.state import State, is_full, used_part, with_room
+from jaxnest.drivers.compiling import caching_small_programs, compile_ahead
+from jaxnest.drivers.ends import first_state, result_in_cube, spread_of, with_parameters
+from jaxnest.drivers.hot_loops import HotLoops
+from jaxnest.drivers.memory import check_run_fits, next_room
+from jaxnest.model.evaluation import TracedModel
+from jaxnest.model.memo import Notebook
+from jaxnest.model.python_evaluator import PythonEvaluator
+from jaxnest.numerics.arrays import float_dtype
+from jaxnest.numerics.randomness import seed_words
+from jaxnest.numerics.staging import fetch
+from jaxnest.results.result import Result
+
+# How often a watcher gets its turn, and Ctrl-C where the host waits for a fused loop.
+_SLICE_SECONDS = 0.3
+
+Watcher = Callable[[State, bool], Any]
+"""Sees the state between two batches, and whether it is the last. It returns true to stop."""
+
+
+@contextmanager
+def on_host(x64: bool) -> Iterator[None]:
+    """Like XLA, the core takes infinities and NaN in its stride."""
+    with jax.enable_x64(x64), np.errstate(all="ignore"), caching_small_programs():
+        yield
+
+
+def own_copy(state: State) -> State:
+    """For the driver to consume in place of the caller's own."""
+    bookkeeping = jax.tree.map(np.array, replace(state, sampler_state=None))
+    return replace(bookkeeping, sampler_state=state.sampler_state)
+
+
+class HostDriver:
+    """Its methods need `on_host`, and states of NumPy arrays."""
+
+    def __init__(self, model: TracedModel | PythonEvaluator) -> None:
+        if isinstance(model, TracedModel):
+            valid = fetch(model.prior_is_valid)
+            model = replace(
+                jax.device_put(replace(model, prior_is_valid=None)), prior_is_valid=valid
+            )  # type: ignore[arg-type]
+        self.model = model
+        self._hot_loops = HotLoops(model, _SLICE_SECONDS)
+
+    @property
+    def _notebook(self) -> Notebook | None:
+        return getattr(self.model, "notebook", None)
+
+    def start(self, key: Array, goals: Goals, settings: Settings) -> State:
+        check_run_fits(self.model, settings)
+        compile_ahead(self.model, goals, settings)
+        return first_state(fetch(seed_words(key)), self.model, goals, settings)
+
+    def take_over(self, state: State) -> State:
+        """Go on from a state that this driver did not start."""
+        compile_ahead(self.model, state.goals, state.settings)
+        if self._notebook is not None:
+            self._notebook.read(state.memo)
+        return replace(state, sampler_state=jax.device_put(state.sampler_state), memo=None)
+
+    def hand_over(self, state: State) -> State:
+        """The state with all that another driver needs to go on."""
+        if self._notebook is None:
+            return state
+        self._tidy_notebook(state)
+        return replace(state, memo=self._notebook.as_memo(state.record.points))
+
+    def _tidy_notebook(self, state: State) -> None:
+        """Within a round, a walker may yet hand over any point above the threshold."""
+        assert self._notebook is not None
+        kept = [used_part(state)[0].points]
+        if state.refinement is not None:
+            kept.append(state.refinement.points)
+        threshold = float(state.front.threshold) if state.pending.trials > 0 else np.nan
+        self._notebook.tidy(np.concatenate(kept), threshold)
+
+    def _with_room_to_go_on(self, state: State) -> State:
+        while state.settings.may_grow and is_full(state):
+            if (room := next_room(self.model, state.settings)) is None:
+                break
+            state = with_room(state, room)
+        return state
+
+    def step(self, state: State, until: float = np.inf, watch: Watcher | None = None) -> State:
+        """Take a round or a stage, or as much of it as there is time for."""
+        state = self._with_room_to_go_on(state)
+        if state.done:
+            return state
+        task: Any = (Stage if state.front.explored else Round).begin(state)
+        spread, is_first = spread_of(state.settings), True
+        while task.wants_points() and (is_first or time.monotonic() < until):
+            is_first = False
+            if (served := self._hot_loops.serve(task, spread)) is not None:
+                task = served
+                continue
+            asked, request = task.ask()
+            try:
+                values = self.model.log_likelihoods(request.points, spread)
+            except BaseException:
+                if watch is not None:  # so that a checkpoint loses only this batch
+                    watch(task.end(state), True)
+                raise
+            task = asked.tell(request, values)
+        state = self._with_room_to_go_on(task.end(state))
+        if self._notebook is not None and self._notebook.is_untidy:
+            self._tidy_notebook(state)
+        return state
+
+    def advance(self, state: State, watch: Watcher | None = None) -> State:
+        """Run to the end. Pauses change no number."""
+        state, due = self._with_room_to_go_on(state), 0.0
+        while not state.done:
+            if time.monotonic() >= due:
+                if watch is not None and watch(state, False):
+                    return state
+                due = time.monotonic() + _SLICE_SECONDS
+            state = self.step(state, due, watch)
+        if watch is not None:
+            watch(state, True)
+        return state
+
+    def conclude_in_cube(self, state: State) -> Result:
+        def narrow(leaf: Any) -> np.ndarray:
+            return np.asarray(leaf, float_dtype() if leaf.dtype.kind == "f" else np.int32)
+
+        return jax.tree.map(narrow, result_in_cube(state, self.model))
+
+    def conclude(self, state: State) -> Result:
+        """Without padding."""
+        return with_parameters(self.conclude_in_cube(state), self.model, state.settings)

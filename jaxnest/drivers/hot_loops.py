@@ -1,0 +1,75 @@
+"""The host driver's second tier: the batches of a round in one XLA loop, with the likelihood in it.
+
+A trip through the host takes several times as long as a step of a cheap likelihood. So a loop is
+compiled once its trips have cost about as much as that will, counted over all runs of the model.
+"""
+
+import itertools
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jaxnest.core.rounds import Round
+from jaxnest.drivers import fused
+from jaxnest.model.evaluation import Spread, TracedModel
+from jaxnest.numerics.staging import changed_leaves, kernel, to_host, with_changes
+from jaxnest.samplers import calls
+
+# At about 0.2 ms each. A walk has fewer kernels to compile than a region, and more on each trip.
+_TRIPS_BEFORE_FUSING_STEPS, _TRIPS_BEFORE_FUSING_DRAWS = 300, 1500
+# A fused loop cannot be interrupted, so its share grows only by this factor from call to call.
+_MAX_GROWTH = 100
+
+
+@lru_cache(maxsize=256)
+def _trip_counter(*loop: Any) -> Iterator[int]:
+    return itertools.count()
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Apart:
+    """Keeps XLA from merging the likelihood with its neighbours, which would round differently."""
+
+    model: TracedModel
+    always: Array
+
+    def log_likelihoods(self, points: Array, spread: Spread) -> Array:
+        evaluate: Callable[..., Array] = self.model.log_likelihoods
+        return lax.cond(self.always, lambda: evaluate(points, spread), lambda: points[:, 0])
+
+
+@kernel(2)
+def _serve(task: Round, model: TracedModel, spread: Spread, pause_at: Array) -> list[Any]:
+    apart: Any = _Apart(model=model, always=pause_at > 0)
+    return changed_leaves(task, fused.serve(task, apart, spread, pause_at))
+
+
+class HotLoops:
+    def __init__(self, model: Any, seconds: float) -> None:
+        # A likelihood that calls out is slow anyway, and its exceptions need the host.
+        is_fusable = isinstance(model, TracedModel) and not model.calls_out
+        self._model, self._seconds, self._batches = model if is_fusable else None, seconds, 16
+
+    def serve(self, task: Any, spread: Spread) -> Round | None:
+        """The task after some batches, or None if the next one is the host's to take."""
+        if self._model is None or spread.devices or not isinstance(task, Round):
+            return None
+        programs = self._model.prior.traced.program, self._model.likelihood.program
+        trips = _trip_counter(*programs, task.sampler, task.size, task.live.points.shape, spread)
+        walks = calls.has_update(task.sampler)
+        if next(trips) < (_TRIPS_BEFORE_FUSING_STEPS if walks else _TRIPS_BEFORE_FUSING_DRAWS):
+            return None
+        began, before = time.monotonic(), int(task.tally.num_evals)
+        pause_at = np.int32(min(before + self._batches * task.cost, int(fused.NEVER)))
+        served = with_changes(task, _serve(task, self._model, spread, pause_at))
+        tally, pending = to_host((served.tally, served.pending))
+        factor = min(self._seconds / max(time.monotonic() - began, 1e-6), _MAX_GROWTH)
+        self._batches = max(int((int(tally.num_evals) - before) // task.cost * factor), 1)
+        return replace(task, tally=tally, pending=pending, sampler_state=served.sampler_state)

@@ -1,0 +1,117 @@
+"""Refusing, before any sampling, what cannot fit in memory."""
+
+import math
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxnest.core.settings import Settings
+from jaxnest.model.evaluation import Spread, TracedModel
+from jaxnest.numerics.arrays import float_dtype
+
+_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+# Below this share of the memory, a likelihood's largest array is not worth a closer look.
+_PLAINLY_SMALL = 1 / 64
+# The runs in progress leave the rest to their results, and to the caller.
+_SHARE_FOR_RUNS = 1 / 4
+# Enough to fill any device.
+_MAX_RUNS_AT_ONCE = 1024
+
+
+def available_bytes() -> float:
+    """The memory of the default device, or inf if it cannot be told."""
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    if limit:
+        return limit
+    try:
+        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return math.inf
+    try:
+        return min(physical, int(_CONTAINER_LIMIT.read_text()))
+    except (OSError, ValueError):
+        return physical
+
+
+def require_memory(needed: float, what: str, remedy: str) -> None:
+    available = available_bytes()
+    if needed > available:
+        raise MemoryError(
+            f"{what} would need about {needed / 1e9:,.1f} GB, "
+            f"but only {available / 1e9:,.1f} GB exist. {remedy}"
+        )
+
+
+def tree_bytes(tree: Any) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def sample_bytes(model: Any, settings: Settings) -> int:
+    """Of one row of a result. What Python functions return is not known in advance."""
+    itemsize = float_dtype().itemsize
+    if not isinstance(model, TracedModel):
+        return (settings.ndim + 4) * itemsize
+    outputs = model.prior.traced.program.outputs, model.likelihood.program.outputs[1]
+    return tree_bytes(outputs) + 4 * itemsize
+
+
+def run_bytes(model: Any, settings: Settings) -> int:
+    """A few copies of the record, and the matrices of distances."""
+    itemsize = float_dtype().itemsize
+    row = sample_bytes(model, settings) + (settings.ndim + 4) * itemsize
+    distances = 3 * settings.num_live * max(settings.num_live, settings.round_size)
+    return 2 * settings.result_size * row + distances * itemsize
+
+
+@jax.jit
+def _evaluate(model: TracedModel, points: Any) -> Any:
+    return model.log_likelihoods(points, Spread())
+
+
+def likelihood_bytes(model: Any, settings: Settings) -> int:
+    """The temporaries of the largest batch of evaluations; 0 if they are plainly small."""
+    if not isinstance(model, TracedModel):
+        return 0
+    size = settings.refine_batch if settings.num_slots else settings.num_live
+    size = max(size, settings.round_size)
+    size = min(size, settings.batch_size or size)
+    largest = max(part.program.largest_array for part in (model.prior.traced, model.likelihood))
+    if largest * size * float_dtype().itemsize < _PLAINLY_SMALL * available_bytes():
+        return 0
+    # XLA may fuse a large array away, so only the compiled program can tell.
+    points = jax.ShapeDtypeStruct((size, settings.ndim), float_dtype())
+    compiled = _evaluate.lower(jax.eval_shape(lambda m: m, model), points).compile()
+    analysis = compiled.memory_analysis()
+    return analysis.temp_size_in_bytes if analysis else 0
+
+
+def runs_that_fit(model: Any, settings: Settings) -> int:
+    needed = run_bytes(model, settings) + likelihood_bytes(model, settings)
+    return int(min(max(_SHARE_FOR_RUNS * available_bytes() / needed, 1), _MAX_RUNS_AT_ONCE))
+
+
+def next_room(model: Any, settings: Settings) -> int | None:
+    """A larger `max_samples`, or None if the memory has none to give."""
+    for factor in (2, 1.25):
+        larger = replace(settings, max_samples=math.ceil(factor * settings.max_samples))
+        if run_bytes(model, larger) <= available_bytes():
+            return larger.max_samples
+    return None
+
+
+def check_run_fits(model: Any, settings: Settings) -> None:
+    require_memory(
+        run_bytes(model, settings),
+        f"A run with {settings.num_live:,} live points and room for "
+        f"{settings.result_size:,} samples in {settings.ndim} dimensions",
+        "Lower num_live, max_samples or target_ess and merge several runs, or have the prior "
+        "return fewer derived values.",
+    )
+    require_memory(
+        likelihood_bytes(model, settings),
+        "One batch of likelihood evaluations",
+        "Set batch_size to evaluate fewer points at once.",
+    )

@@ -1,0 +1,39 @@
+"""The progress bar, for a terminal or a notebook."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+
+from jaxnest.core.state import State
+from jaxnest.numerics.validation import import_extra
+
+
+def reject_when_traced(**options: Any) -> None:
+    """Options that need Python between the rounds cannot work inside a trace."""
+    for name, value in options.items():
+        if value:
+            raise TypeError(
+                f"{name} needs a call outside jit, vmap and grad. Leave it out, or move the call."
+            )
+
+
+def progress_bar(enabled: bool, **options: Any) -> AbstractContextManager[Any]:
+    """A tqdm bar, or None."""
+    if not enabled:
+        return nullcontext()
+    return import_extra("tqdm.auto", "progress").tqdm(unit_scale="total" not in options, **options)
+
+
+def show_state(bar: Any, state: State) -> None:
+    front, num_evals = state.front, int(state.num_evals)
+    draws = 0 if state.refinement is None else int(state.refinement.num_draws)
+    efficiency = (int(front.num_dead) + state.settings.num_live) / (num_evals - draws)
+    log_z = np.logaddexp(float(front.log_z_dead), float(front.log_z_live))
+    live_share = np.exp(float(front.log_z_live) - log_z)
+    phase = f"{draws:,} final draws" if draws else f"{live_share:.0%} of Z live"
+    bar.set_postfix_str(
+        f"ln Z ≈ {log_z + float(front.best):.2f}, efficiency {100 * efficiency:.3g}%, {phase}",
+        refresh=False,
+    )
+    bar.update(num_evals - bar.n)

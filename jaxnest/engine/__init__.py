@@ -1,1 +1,0 @@
-"""The run: its state, one round, the final importance phase, the loop, and batches of runs."""

@@ -1,0 +1,199 @@
+"""A model as the drivers use it: evaluated on batches of points in the unit cube."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from operator import itemgetter
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxnest.model.model import Model, call_likelihood, is_closed, periodic_axes, prior_is_valid
+from jaxnest.model.priors.base import Distribution, Elementwise
+from jaxnest.model.tracing import Traced, trace
+from jaxnest.numerics.arrays import float_dtype, map_used_rows
+from jaxnest.numerics.lapack import one_matrix_at_a_time
+from jaxnest.numerics.staging import array_module, kernel
+
+
+class Spread(NamedTuple):
+    """How a batch is divided."""
+
+    batch_size: int | None = None
+    devices: tuple[Any, ...] | None = None
+
+
+class Evaluator(Protocol):
+    """Both `TracedModel` and `PythonEvaluator`."""
+
+    @property
+    def prior_is_valid(self) -> Array: ...
+
+    def log_likelihoods(self, points: Array, spread: Spread) -> Array: ...
+
+    def nudged_log_likelihoods(self, points: Array, neighbours: Array, spread: Spread) -> Array:
+        """ln L at the neighbours, with `nudge` for the parameters that they do not move."""
+
+    def describe(self, points: Array, num_used: Array, block: int, spread: Spread) -> tuple:
+        """The parameters and the aux of the first `num_used` points, in as many rows as those."""
+
+
+def map_points(fn: Callable[..., Any], batch_size: int | None, *arrays: Array) -> Any:
+    @one_matrix_at_a_time
+    def mapped(*arrays: Array) -> Any:
+        if batch_size is None or batch_size >= len(arrays[0]):
+            return jax.vmap(fn)(*arrays)
+        return lax.map(lambda row: fn(*row), arrays, batch_size=batch_size)
+
+    return mapped(*arrays)
+
+
+def _spread_out(fn: Callable[..., Array], model: Any, spread: Spread, *arrays: Array) -> Array:
+    def on_one_device(model: Any, arrays: tuple[Array, ...]) -> Array:
+        return map_points(lambda *row: fn(model, *row), spread.batch_size, *arrays)
+
+    if spread.devices is None:
+        return on_one_device(model, arrays)
+    count = len(arrays[0])
+    padded = tuple(jnp.pad(a, ((0, -count % len(spread.devices)), (0, 0)), "edge") for a in arrays)
+    mesh, split, whole = Mesh(np.array(spread.devices), ("x",)), PartitionSpec("x"), PartitionSpec()
+    values = jax.shard_map(
+        on_one_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+    )(model, padded)
+    return lax.with_sharding_constraint(values, NamedSharding(mesh, whole))[:count]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class TracedPrior:
+    traced: Traced
+    model_leaves: list[Any]
+    """With the data, on which the prior of a NumPyro model may depend."""
+    is_elementwise: tuple[bool, ...] = field(metadata={"static": True})
+    """For each leaf of the parameters, whether every axis of the cube moves one of its numbers."""
+    periodic: tuple[bool, ...] = field(metadata={"static": True})
+
+    def transform(self, u: Array) -> Any:
+        return self.traced(self.model_leaves, u)
+
+    def nudge(self, params: Any, moved: Any) -> Any:
+        """An offset in the prior can make a parameter coarser than the cube, so that a step of
+        one float there does not move it. Then it takes a step of its own.
+        """
+
+        def nudged(old: Array, new: Array, is_elementwise: bool) -> Array:
+            if not is_elementwise or not jnp.issubdtype(new.dtype, jnp.floating):
+                return new
+            xp = array_module(new)
+            return xp.where(new == old, xp.nextafter(new, np.inf), new)
+
+        leaves, structure = jax.tree.flatten(moved)
+        return structure.unflatten(
+            map(nudged, jax.tree.leaves(params), leaves, self.is_elementwise)
+        )
+
+
+@kernel(2)
+def transform_points(prior: TracedPrior, points: Array, batch_size: int | None) -> Any:
+    return map_points(prior.transform, batch_size, points)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class TracedModel:
+    """The `Evaluator` of a model that JAX can trace. Its leaves are all the data that it reads."""
+
+    prior: TracedPrior
+    likelihood: Traced
+    prior_is_valid: Array
+
+    def at_point(self, u: Array) -> tuple[Array, Any, Any]:
+        """ln L, the parameters and the aux."""
+        params = self.prior.transform(u)
+        value, aux = self.likelihood(self.prior.model_leaves, u, params)
+        return value, params, aux
+
+    def log_likelihoods(self, points: Array, spread: Spread) -> Array:
+        return _log_likelihoods(self, points, spread)
+
+    def nudged_log_likelihoods(self, points: Array, neighbours: Array, spread: Spread) -> Array:
+        return _nudged_log_likelihoods(self, points, neighbours, spread)
+
+    def describe(self, points: Array, num_used: Array, block: int, spread: Spread) -> tuple:
+        def of_block(points: Array) -> tuple[Any, Any]:
+            if not jax.tree.leaves(aux := self.likelihood.program.outputs[1]):
+                return transform_points(self.prior, points, spread.batch_size), aux
+            return _params_and_aux(self, points, spread.batch_size)
+
+        return map_used_rows(of_block, points, num_used, block)
+
+    @property
+    def calls_out(self) -> bool:
+        return self.likelihood.program.calls_out or self.prior.traced.program.calls_out
+
+
+@kernel(2)
+def _log_likelihoods(model: TracedModel, points: Array, spread: Spread) -> Array:
+    return _spread_out(lambda model, u: model.at_point(u)[0], model, spread, points)
+
+
+@kernel(3)
+def _nudged_log_likelihoods(
+    model: TracedModel, points: Array, neighbours: Array, spread: Spread
+) -> Array:
+    def at_neighbour(model: TracedModel, u: Array, neighbour: Array) -> Array:
+        both = jax.vmap(model.prior.transform)(jnp.stack([u, neighbour]))
+        params = model.prior.nudge(*(jax.tree.map(itemgetter(i), both) for i in (0, 1)))
+        return model.likelihood(model.prior.model_leaves, neighbour, params)[0]
+
+    return _spread_out(at_neighbour, model, spread, points, neighbours)
+
+
+@kernel(2)
+def _params_and_aux(model: TracedModel, points: Array, batch_size: int | None) -> tuple[Any, Any]:
+    return map_points(lambda u: model.at_point(u)[1:], batch_size, points)
+
+
+def _point(model: Model) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((model.ndim,), float_dtype())
+
+
+def trace_prior(model: Model) -> TracedPrior:
+    leaves, structure = jax.tree.flatten(model)
+    is_plain = type(model).transform is Model.transform
+    traced = trace(
+        lambda leaves, u: structure.unflatten(leaves).transform(u),
+        leaves,
+        _point(model),
+        is_closed=is_plain and all(map(is_closed, model._distributions)),
+    )
+    params = traced.program.outputs
+
+    def flag_each(distribution: Distribution, part: Any) -> Any:
+        return jax.tree.map(lambda _: isinstance(distribution, Elementwise), part)
+
+    flags = jax.tree.map(
+        flag_each, model.prior, params, is_leaf=lambda x: isinstance(x, Distribution)
+    )
+    return TracedPrior(
+        traced=traced,
+        model_leaves=leaves,
+        is_elementwise=tuple(jax.tree.leaves(flags)),
+        periodic=periodic_axes(model),
+    )
+
+
+def trace_model(model: Model, stand_in: Callable[[Array, Any], Any] | None = None) -> TracedModel:
+    """`stand_in` takes the likelihood's place, and gets both the point and its parameters."""
+    prior, structure = trace_prior(model), jax.tree.structure(model)
+
+    def likelihood(leaves: list[Any], u: Array, params: Any) -> tuple[Array, Any]:
+        if stand_in is not None:
+            return stand_in(u, params)
+        return call_likelihood(structure.unflatten(leaves), params)
+
+    traced = trace(likelihood, prior.model_leaves, _point(model), prior.traced.program.outputs)
+    return TracedModel(prior=prior, likelihood=traced, prior_is_valid=prior_is_valid(model))

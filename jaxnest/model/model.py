@@ -1,0 +1,245 @@
+"""A model: a log-likelihood, a prior and the data."""
+
+import numbers
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnest.model.data import as_data, from_data
+from jaxnest.model.priors.base import Distribution, Static
+from jaxnest.model.priors.from_numpyro import NumPyroLeaf, is_numpyro_distribution
+from jaxnest.model.priors.joint import Transform
+from jaxnest.numerics.arrays import float_dtype
+from jaxnest.numerics.lapack import one_matrix_at_a_time
+from jaxnest.numerics.staging import array_module, is_traced
+from jaxnest.numerics.validation import flag
+
+
+def _is_distribution(value: Any) -> bool:
+    return isinstance(value, Distribution) or is_numpyro_distribution(value)
+
+
+def _as_distribution(path: Any, value: Any) -> Distribution:
+    if isinstance(value, Distribution):
+        return value
+    if is_numpyro_distribution(value):
+        return NumPyroLeaf(value)
+    remedy = (
+        "Wrap a prior transform as priors.Transform(fn, ndim)."
+        if callable(value) and not hasattr(value, "ppf")
+        else "Use one from jaxnest.priors or NumPyro; pass fixed values in args."
+    )
+    raise TypeError(
+        f"prior{jax.tree_util.keystr(path)} is {value!r}, which is not a distribution. {remedy}"
+    )
+
+
+@contextmanager
+def explain_tracing_errors(what: str) -> Iterator[None]:
+    try:
+        yield
+    except TypeError as error:
+        from_jax = isinstance(error, jax.errors.JAXTypeError)
+        if not from_jax and not any(hint in str(error) for hint in ("immutable", "Tracer")):
+            raise
+        raise TypeError(
+            f"JAX cannot trace the {what}: {str(error).splitlines()[0]}\n"
+            "Write it with jax.numpy in place of NumPy, SciPy or math, with jnp.where in place of "
+            "`if`, and with x.at[i].set(v) in place of x[i] = v. Numbers in args are traced too, "
+            "so close over those that set a shape. To keep plain NumPy code unchanged, build the "
+            "model with jaxnest.from_numpy."
+        ) from error
+
+
+def is_closed(distribution: Distribution) -> bool:
+    """Whether it depends on nothing but its own parameters, so that its trace may be kept."""
+    is_built_in = type(distribution).__module__.startswith("jaxnest.")
+    return is_built_in and not isinstance(distribution, Transform | NumPyroLeaf)
+
+
+@jax.jit
+def _closed_transform(distribution: Distribution, u: Array) -> Any:
+    return distribution.transform(u)
+
+
+def _transform(distribution: Distribution, u: Array) -> Any:
+    if is_traced(u) and is_closed(distribution):
+        return _closed_transform(distribution, u)
+    return distribution.transform(u)
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Model:
+    """A pytree whose leaves are the data and the prior's parameters.
+
+    Each run reads the data as they are then, in `args` or wherever else the likelihood keeps them.
+    New arrays of the same shapes compile nothing.
+
+    Args:
+        log_likelihood: `log_likelihood(params, *args)` returns the scalar ln L of one point, where
+            `params` has the structure of `prior`. NaN counts as zero likelihood.
+        prior: A distribution, or any pytree of them.
+        args: A tuple of further arguments for `log_likelihood`.
+        has_aux: Whether `log_likelihood` returns `(ln L, pytree)`. `result.aux` then holds that
+            pytree for each sample.
+    """
+
+    def __init__(
+        self,
+        log_likelihood: Callable[..., Any],
+        prior: Any,
+        args: Any = (),
+        *,
+        has_aux: bool = False,
+    ) -> None:
+        if not callable(log_likelihood):
+            raise TypeError(
+                f"log_likelihood must be a function, but is {log_likelihood!r}. "
+                "The order is Model(log_likelihood, prior, args)."
+            )
+        if not isinstance(args, tuple):
+            raise TypeError(
+                f"args must be a tuple, but is a {type(args).__name__}. "
+                "For one argument, write args=(data,)."
+            )
+        self.log_likelihood, self._has_aux = log_likelihood, flag("has_aux", has_aux)
+        self.prior = jax.tree.map_with_path(_as_distribution, prior, is_leaf=_is_distribution)
+        self.args = args
+        if self.ndim == 0:
+            raise ValueError("The prior has no parameters. Give it at least one distribution.")
+
+    @property
+    def args(self) -> tuple[Any, ...]:
+        # What the user gave is converted at each look, since it may have been edited since.
+        return as_data(self._args) if self._args_are_raw else self._args
+
+    @args.setter
+    def args(self, args: tuple[Any, ...]) -> None:
+        as_data(args)  # refuses at once what it cannot take
+        self._args, self._args_are_raw = tuple(args), True
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Static, bool]]:
+        key = jax.tree_util.GetAttrKey
+        children = [(key("prior"), self.prior), (key("args"), self.args)]
+        return children, (Static(self.log_likelihood), self._has_aux)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Static, bool], children: Any) -> "Model":
+        self = object.__new__(cls)
+        self.log_likelihood, self._has_aux = static[0].value, static[1]
+        (self.prior, self._args), self._args_are_raw = children, False
+        return self
+
+    @property
+    def _distributions(self) -> list[Distribution]:
+        return jax.tree.leaves(self.prior, is_leaf=_is_distribution)
+
+    @property
+    def ndim(self) -> int:
+        """The dimension of the unit cube that the prior maps from."""
+        return sum(distribution.ndim for distribution in self._distributions)
+
+    def transform(self, u: Array) -> Any:
+        """The parameters at one point of the unit cube."""
+        ends = np.cumsum([distribution.ndim for distribution in self._distributions])
+        parts = iter(jnp.split(jnp.asarray(u), ends[:-1]))
+        with explain_tracing_errors("prior transform"):
+            return jax.tree.map(
+                lambda distribution: _transform(distribution, next(parts)),
+                self.prior,
+                is_leaf=_is_distribution,
+            )
+
+    def __repr__(self) -> str:
+        name = getattr(self.log_likelihood, "__name__", repr(self.log_likelihood))
+        return f"Model({name}, prior={self.prior!r}, {len(self.args)} args)"
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"model must be a jaxnest.Model, but is a {type(model).__name__}. "
+            "The order is run(key, Model(log_likelihood, prior))."
+        )
+
+
+def with_args(model: Model, args: tuple[Any, ...]) -> Model:
+    return model.tree_unflatten((Static(model.log_likelihood), model._has_aux), (model.prior, args))
+
+
+def periodic_axes(model: Model) -> tuple[bool, ...]:
+    return tuple(flag for distribution in model._distributions for flag in distribution.periodic)
+
+
+def _all_hold(distributions: list[Distribution], xp: Any) -> Any:
+    valid: Any = np.True_
+    for distribution in distributions:
+        for holds, _ in distribution.requirements(xp):
+            valid = valid & array_module(holds).all(holds)
+    return valid
+
+
+def prior_is_valid(model: Model) -> Array:
+    """The constructors' checks again, for parameters that were traced then or are rounded now."""
+    distributions = model._distributions
+    if is_traced(distributions):
+        return one_matrix_at_a_time(_all_hold)(distributions, jnp)
+
+    def rounded(leaf: Any) -> np.ndarray:
+        array = np.asarray(leaf)
+        return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+
+    with np.errstate(all="ignore"):
+        try:
+            return _all_hold(jax.tree.map(rounded, distributions), np)
+        except np.linalg.LinAlgError:
+            return np.False_  # type: ignore[return-value]
+
+
+def cube_log_likelihood(model: Model, u: Array) -> Array:
+    """ln L at one point of the unit cube."""
+    return call_likelihood(model, model.transform(u))[0]
+
+
+def split_aux(output: Any) -> tuple[Any, Any]:
+    if not isinstance(output, tuple | list) or len(output) != 2:
+        raise TypeError(
+            "With has_aux=True, log_likelihood must return the pair (ln L, aux), but returned a "
+            f"{type(output).__name__}. Put all further values into one dict or tuple."
+        )
+    return output[0], output[1]
+
+
+def call_likelihood(model: Model, params: Any) -> tuple[Array, Any]:
+    """ln L, and the aux or None."""
+    with explain_tracing_errors("log-likelihood"):
+        output = model.log_likelihood(params, *from_data(model.args))
+    value, aux = split_aux(output) if model._has_aux else (output, None)
+    for path, leaf in jax.tree.leaves_with_path(aux):
+        if not isinstance(leaf, jax.Array | np.ndarray | np.bool_ | numbers.Number):
+            raise TypeError(
+                f"aux{jax.tree_util.keystr(path)} is {leaf!r}. Return only numbers and arrays."
+            )
+    return _as_scalar(value), aux
+
+
+def _as_scalar(value: Any) -> Array:
+    if not isinstance(value, jax.Array | np.ndarray | numbers.Number):
+        raise TypeError(
+            f"log_likelihood must return a scalar, but returned a {type(value).__name__}. "
+            "Return ln L alone, or pass has_aux=True for a pair (ln L, aux)."
+        )
+    value = jnp.asarray(value)
+    if value.size != 1:
+        raise ValueError(
+            f"log_likelihood must return a scalar, but returned shape {value.shape}. "
+            "It gets one point at a time; sum its terms with jnp.sum."
+        )
+    if jnp.iscomplexobj(value) or value.dtype == bool:
+        raise TypeError(f"log_likelihood must return a real number, but returned {value.dtype}.")
+    return value.reshape(()).astype(float_dtype())

@@ -1,0 +1,1 @@
+"""The distributions behind `jaxnest.priors`."""

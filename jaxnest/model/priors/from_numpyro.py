@@ -1,0 +1,180 @@
+"""NumPyro distributions as maps from the unit cube. Nothing here imports NumPyro up front."""
+
+import math
+import sys
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import betainc, expit, ndtri
+
+from jaxnest.model.priors import quantiles
+from jaxnest.model.priors.base import Distribution, Requirements
+from jaxnest.numerics.arrays import matmul
+from jaxnest.numerics.staging import is_traced
+
+_LARGEST_COUNT = 2**24
+
+
+def is_numpyro_distribution(value: Any) -> bool:
+    module = sys.modules.get("numpyro.distributions")
+    return module is not None and isinstance(value, module.Distribution)
+
+
+def _categorical(d: Any, u: Array) -> Array:
+    return jnp.sum(u[..., None] > jnp.cumsum(d.probs, axis=-1)[..., :-1], axis=-1)
+
+
+def _search_counts(cdf: Callable[[Array], Array], u: Array) -> Array:
+    """The least count whose cumulative probability reaches u, by bisection."""
+
+    def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bounds[0] + bounds[1]) // 2
+        enough = lax.stop_gradient(cdf(middle.astype(u.dtype))) >= u
+        return jnp.where(enough, bounds[0], middle + 1), jnp.where(enough, middle, bounds[1])
+
+    start = jnp.zeros(u.shape, int), jnp.full(u.shape, _LARGEST_COUNT - 1, int)
+    return lax.fori_loop(0, _LARGEST_COUNT.bit_length() - 1, halve, start)[0]
+
+
+def _binomial(d: Any, u: Array) -> Array:
+    def cdf(k: Array) -> Array:
+        rest = d.total_count - k
+        return jnp.where(rest > 0, betainc(jnp.maximum(rest, 1), k + 1, 1 - d.probs), 1)
+
+    return _search_counts(cdf, u)
+
+
+def _correlation_factor(d: Any, u: Array) -> Array:
+    """LKJ's Cholesky factor, from partial correlations that are independent beta variables."""
+    row, column = np.tril_indices(d.dimension, -1)
+    shape = jnp.expand_dims(d.concentration, -1) + (d.dimension - 2 - column) / 2
+    partial = jnp.tanh(quantiles.beta_logit_quantile(u, shape, shape) / 2)
+    square = jnp.zeros((*u.shape[:-1], d.dimension, d.dimension)).at[..., row, column].set(partial)
+    left = jnp.cumprod(jnp.sqrt(1 - square**2), axis=-1)
+    return (square + jnp.eye(d.dimension)) * jnp.roll(left, 1, axis=-1).at[..., 0].set(1)
+
+
+def _truncated(d: Any, u: Array) -> Array:
+    base = d.base_dist
+    if type(base).__name__ != "Normal":
+        return d.icdf(u)
+    low, high = getattr(d, "low", -jnp.inf), getattr(d, "high", jnp.inf)
+    return quantiles.truncated_normal_quantile(u, base.loc, base.scale, low, high)
+
+
+# Where NumPyro has no icdf, needs another package for it, or loses the tails.
+_QUANTILES: dict[str, Callable[[Any, Array], Array]] = {
+    "Gamma": lambda d, u: quantiles.gamma_quantile(u, d.concentration) / d.rate,
+    "Beta": lambda d, u: expit(
+        quantiles.beta_logit_quantile(u, d.concentration1, d.concentration0)
+    ),
+    "StudentT": lambda d, u: d.loc + d.scale * quantiles.student_t_quantile(u, d.df),
+    "Cauchy": lambda d, u: d.loc + d.scale * quantiles.cauchy_quantile(u),
+    "HalfCauchy": lambda d, u: d.scale * jnp.sin(jnp.pi / 2 * u) / jnp.sin(jnp.pi / 2 * (1 - u)),
+    "HalfNormal": lambda d, u: d.scale * quantiles.half_normal_quantile(u),
+    "Weibull": lambda d, u: d.scale * (-jnp.log1p(-u)) ** (1 / d.concentration),
+    "LeftTruncatedDistribution": _truncated,
+    "RightTruncatedDistribution": _truncated,
+    "TwoSidedTruncatedDistribution": _truncated,
+    "Dirichlet": lambda d, u: quantiles.stick_breaking(u, d.concentration),
+    "MultivariateNormal": lambda d, u: d.loc + matmul(d.scale_tril, ndtri(u)[..., None])[..., 0],
+    "LKJCholesky": _correlation_factor,
+    "GaussianRandomWalk": lambda d, u: jnp.expand_dims(d.scale, -1) * jnp.cumsum(ndtri(u), -1),
+    "BernoulliProbs": lambda d, u: (u > 1 - d.probs).astype(int),
+    "BernoulliLogits": lambda d, u: (u > 1 - d.probs).astype(int),
+    "CategoricalProbs": _categorical,
+    "CategoricalLogits": _categorical,
+    "BinomialProbs": _binomial,
+    "BinomialLogits": _binomial,
+    "Poisson": lambda d, u: _search_counts(d.cdf, u),
+    "DiscreteUniform": lambda d, u: jnp.minimum(
+        d.low + jnp.floor(u * (d.high - d.low + 1)), d.high
+    ).astype(int),
+    "Delta": lambda d, u: jnp.broadcast_to(d.v, u.shape[:-1]),
+}
+
+
+def _kinds(d: Any) -> list[str]:
+    return [cls.__name__ for cls in type(d).__mro__]
+
+
+def cube_shape(d: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape of the uniform numbers that make a draw of the given shape."""
+    kinds = _kinds(d)
+    if "Dirichlet" in kinds:
+        return (*shape[:-1], shape[-1] - 1)
+    if "LKJCholesky" in kinds:
+        return (*shape[:-2], shape[-1] * (shape[-1] - 1) // 2)
+    if "Delta" in kinds:
+        return (*shape, 0)
+    if "TransformedDistribution" in kinds:
+        for transform in reversed(d.transforms):
+            shape = transform.inverse_shape(shape)
+        return cube_shape(d.base_dist, shape)
+    if {"Independent", "ExpandedDistribution"} & set(kinds):
+        return cube_shape(d.base_dist, shape)
+    return shape
+
+
+def quantile(d: Any, u: Array) -> Array:
+    """Map uniform numbers of `cube_shape` to a draw. Raises NotImplementedError if it cannot."""
+    for kind in _kinds(d):
+        if kind in _QUANTILES:
+            return _QUANTILES[kind](d, u)
+        if kind in ("Independent", "ExpandedDistribution"):
+            return quantile(d.base_dist, u)
+        if kind == "TransformedDistribution":
+            value = quantile(d.base_dist, u)
+            for transform in d.transforms:
+                value = transform(value)
+            return value
+    try:
+        if not d.event_shape and "MaskedDistribution" not in _kinds(d):
+            return d.icdf(u)
+    except (NotImplementedError, ImportError):
+        pass
+    raise NotImplementedError(f"{type(d).__name__} has no known map from the unit cube")
+
+
+class NumPyroLeaf(Distribution):
+    """A NumPyro distribution as a leaf of a prior."""
+
+    leaves = ("distribution",)
+
+    def __init__(self, distribution: Any) -> None:
+        self.distribution = distribution
+        try:
+            jax.eval_shape(lambda: self.transform(jnp.full(self.ndim, 0.5)))
+        except NotImplementedError as error:
+            raise ValueError(f"NumPyro's {error}. Write it with priors.Transform.") from None
+        if not is_traced(self):
+            with jax.ensure_compile_time_eval():
+                for holds, wording in self.requirements(jnp):
+                    if not jnp.all(holds):
+                        raise ValueError(f"NumPyro's {type(distribution).__name__}: {wording}.")
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return cube_shape(self.distribution, self.distribution.shape())
+
+    @property
+    def ndim(self) -> int:
+        return math.prod(self._shape)
+
+    def requirements(self, xp: ModuleType) -> Requirements:
+        d = self.distribution
+        while d is not None:
+            for name, constraint in d.arg_constraints.items():
+                if name in vars(d) and "Dependent" not in type(constraint).__name__:
+                    yield constraint(vars(d)[name]), f"{name} must satisfy {constraint}"
+            if vars(d).get("low") is not None and vars(d).get("high") is not None:
+                yield d.low < d.high, "low must be less than high"
+            d = getattr(d, "base_dist", None)
+
+    def transform(self, u: Array) -> Array:
+        return quantile(self.distribution, jnp.reshape(u, self._shape))

@@ -1,0 +1,165 @@
+"""Distributions of one number, which broadcast to arrays of independent ones."""
+
+from types import ModuleType
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import expit, ndtri
+
+from jaxnest.model.priors import quantiles
+from jaxnest.model.priors.base import Elementwise, Requirements
+
+
+class Uniform(Elementwise):
+    """Uniform between `low` and `high`. With `periodic`, the two ends are one point."""
+
+    leaves = ("low", "high")
+    low: Array
+    high: Array
+
+    def __init__(self, low: Any, high: Any, periodic: Any = False) -> None:
+        self._set_parameters(low, high)
+        self._set_periodic(periodic, self.shape)
+
+    def quantile(self, u: Array) -> Array:
+        return self.low + (self.high - self.low) * u
+
+
+class LogUniform(Elementwise):
+    """Uniform in the logarithm, between `low` and `high`."""
+
+    leaves = ("low", "high")
+    positive = ("low",)
+    low: Array
+    high: Array
+
+    def __init__(self, low: Any, high: Any) -> None:
+        self._set_parameters(low, high)
+
+    def quantile(self, u: Array) -> Array:
+        return jnp.exp(jnp.log(self.low) * (1 - u) + jnp.log(self.high) * u)
+
+
+class DiscreteUniform(Elementwise):
+    """The integers from `low` to `high`, both included."""
+
+    leaves = ("low", "high")
+    low: Array
+    high: Array
+
+    def __init__(self, low: Any, high: Any) -> None:
+        self._set_parameters(low, high)
+
+    def requirements(self, xp: ModuleType) -> Requirements:
+        yield from super().requirements(xp)
+        yield (self.low % 1 == 0) & (self.high % 1 == 0), "low and high must be whole numbers"
+
+    def quantile(self, u: Array) -> Array:
+        steps = jnp.floor(u * (self.high - self.low + 1))
+        return jnp.minimum(self.low + steps, self.high).astype(int)
+
+
+class _LocationScale(Elementwise):
+    leaves = ("loc", "scale")
+    positive = ("scale",)
+    loc: Array
+    scale: Array
+
+    def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
+        self._set_parameters(loc, scale)
+
+
+class Normal(_LocationScale):
+    """Normal with mean `loc` and standard deviation `scale`."""
+
+    def quantile(self, u: Array) -> Array:
+        return self.loc + self.scale * ndtri(u)
+
+
+class LogNormal(_LocationScale):
+    """The exponential of Normal(loc, scale)."""
+
+    def quantile(self, u: Array) -> Array:
+        return jnp.exp(self.loc + self.scale * ndtri(u))
+
+
+class Cauchy(_LocationScale):
+    """Cauchy with median `loc` and half width `scale`."""
+
+    def quantile(self, u: Array) -> Array:
+        return self.loc + self.scale * quantiles.cauchy_quantile(u)
+
+
+class TruncatedNormal(Elementwise):
+    """Normal(loc, scale) between `low` and `high`, which are in the parameter's own units."""
+
+    leaves = ("loc", "scale", "low", "high")
+    positive = ("scale",)
+    may_be_infinite = ("low", "high")
+    loc: Array
+    scale: Array
+    low: Array
+    high: Array
+
+    def __init__(
+        self, loc: Any = 0.0, scale: Any = 1.0, low: Any = -jnp.inf, high: Any = jnp.inf
+    ) -> None:
+        self._set_parameters(loc, scale, low, high)
+
+    def quantile(self, u: Array) -> Array:
+        return quantiles.truncated_normal_quantile(u, self.loc, self.scale, self.low, self.high)
+
+
+class HalfNormal(Elementwise):
+    """The absolute value of Normal(0, scale)."""
+
+    leaves = positive = ("scale",)
+    scale: Array
+
+    def __init__(self, scale: Any = 1.0) -> None:
+        self._set_parameters(scale)
+
+    def quantile(self, u: Array) -> Array:
+        return self.scale * quantiles.half_normal_quantile(u)
+
+
+class Exponential(Elementwise):
+    """Exponential with mean 1 / rate."""
+
+    leaves = positive = ("rate",)
+    rate: Array
+
+    def __init__(self, rate: Any = 1.0) -> None:
+        self._set_parameters(rate)
+
+    def quantile(self, u: Array) -> Array:
+        return -jnp.log1p(-u) / self.rate
+
+
+class Gamma(Elementwise):
+    """Gamma with shape `concentration` and mean concentration / rate."""
+
+    leaves = positive = ("concentration", "rate")
+    concentration: Array
+    rate: Array
+
+    def __init__(self, concentration: Any, rate: Any = 1.0) -> None:
+        self._set_parameters(concentration, rate)
+
+    def quantile(self, u: Array) -> Array:
+        return quantiles.gamma_quantile(u, self.concentration) / self.rate
+
+
+class Beta(Elementwise):
+    """Beta with mean a / (a + b)."""
+
+    leaves = positive = ("a", "b")
+    a: Array
+    b: Array
+
+    def __init__(self, a: Any, b: Any) -> None:
+        self._set_parameters(a, b)
+
+    def quantile(self, u: Array) -> Array:
+        return expit(quantiles.beta_logit_quantile(u, self.a, self.b))

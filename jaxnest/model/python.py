@@ -1,0 +1,233 @@
+"""Likelihoods and prior transforms that are not written in JAX."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from operator import itemgetter
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxnest.model.callback import call_back
+from jaxnest.model.evaluation import TracedModel, trace_model
+from jaxnest.model.memo import as_aux, split_rows, stack_aux
+from jaxnest.model.model import Model, split_aux
+from jaxnest.model.pools import check_pool, num_parts, pool_map
+from jaxnest.model.priors.base import Static
+from jaxnest.model.priors.from_numpyro import is_numpyro_distribution
+from jaxnest.model.priors.joint import Transform
+from jaxnest.numerics.staging import is_traced
+from jaxnest.numerics.validation import flag
+
+# A likelihood may give up on most of its prior, and return no aux there.
+_MOST_TRIES_FOR_AUX = 1000
+
+
+def _count(batch: Any) -> int:
+    return len(jax.tree.leaves(batch)[0])
+
+
+def _in_float64(batch: Any) -> Any:
+    """A copy, which the user's function may overwrite."""
+    return jax.tree.map(lambda a: np.array(a, float if a.dtype.kind == "f" else None), batch)
+
+
+def _in_parts(fn: Callable[[Any], Any], batch: Any, pool: Any) -> list[Any]:
+    if pool is None:
+        return [fn(batch)]
+    count = _count(batch)
+    edges = np.linspace(0, count, num_parts(pool, count) + 1).astype(int)
+    parts = [jax.tree.map(itemgetter(slice(*ends)), batch) for ends in pairwise(edges)]
+    return pool_map(pool, fn, parts)
+
+
+def _check_rows(name: str, values: np.ndarray, count: int, shape: tuple[int, ...]) -> np.ndarray:
+    if values.size != count * np.prod(shape):
+        raise ValueError(
+            f"The {name} must return shape {shape} for each point, but gave "
+            f"{values.shape} for {count} points. Check the setting of vectorized."
+        )
+    return values.reshape(count, *shape)
+
+
+@dataclass(frozen=True)
+class PythonTransform:
+    fn: Static
+    vectorized: bool
+    shape: tuple[int, ...] | None
+    """Of one point's parameters; None until it is known."""
+
+    def of_part(self, points: np.ndarray) -> np.ndarray:
+        points, fn = _in_float64(points), self.fn.value
+        params = np.array(
+            fn(points) if self.vectorized else [np.array(fn(u)) for u in points], float
+        )
+        if self.shape is None:
+            return params
+        return _check_rows("prior transform", params, len(points), self.shape)
+
+    def of_batch(self, points: np.ndarray, pool: Any) -> np.ndarray:
+        return np.concatenate(_in_parts(self.of_part, points, pool))
+
+    def __call__(self, u: Array) -> Array:
+        return call_back(_Method(self, "of_part"), u, np.zeros(self.shape or ()))
+
+
+@dataclass(frozen=True)
+class PythonLikelihood:
+    fn: Static
+    args: Static
+    vectorized: bool
+    has_aux: bool
+    pool: Static
+    transform: PythonTransform | None = None
+    """With this, it takes points of the cube, so that no parameter passes through JAX's floats."""
+
+    def _split(self, output: Any) -> tuple[Any, Any]:
+        # A likelihood that gives up on a point need not make up its aux.
+        if self.has_aux and not (isinstance(output, float) and not output > -np.inf):
+            value, aux = split_aux(output)
+            return value, as_aux(aux)
+        if isinstance(output, tuple) and len(output) == 2 and not self.vectorized:
+            raise TypeError("log_likelihood returned a pair. For (ln L, aux), pass has_aux=True.")
+        return output, None
+
+    def of_part(self, batch: Any) -> tuple[np.ndarray, list[Any]]:
+        """ln L and the aux of each point. This is what a worker runs."""
+        params = self.transform.of_part(batch) if self.transform else _in_float64(batch)
+        fn, args, count = self.fn.value, self.args.value, _count(params)
+        if self.vectorized:
+            values, aux = self._split(fn(params, *args))
+            if any(leaf.shape[:1] != (count,) for leaf in jax.tree.leaves(aux)):
+                raise ValueError("With vectorized=True, each array of aux needs a row a point.")
+            each = split_rows(aux, count)
+        else:
+            values, each = zip(*(self._split(fn(p, *args)) for p in split_rows(params, count)))
+        return _check_rows("log-likelihood", np.array(values, float), count, ()), list(each)
+
+    def of_batch(self, batch: Any) -> tuple[np.ndarray, list[Any]]:
+        sendable = replace(self, pool=Static(None))
+        values, aux = zip(*_in_parts(sendable.of_part, batch, self.pool.value))
+        return np.concatenate(values), [one for part in aux for one in part]
+
+    def values(self, batch: Any) -> np.ndarray:
+        return self.of_batch(batch)[0]
+
+    def __call__(self, params: Any) -> Any:
+        return call_back(_Method(self, "values"), params, np.zeros(()))
+
+
+@dataclass(frozen=True)
+class _Method:
+    """Unlike a bound method, it compares its owner by value."""
+
+    owner: Any
+    name: str
+
+    def __call__(self, batch: Any) -> Any:
+        return getattr(self.owner, self.name)(batch)
+
+
+@dataclass(frozen=True)
+class _Aux:
+    likelihood: PythonLikelihood
+    example: Static
+
+    def __call__(self, batch: Any) -> Any:
+        return stack_aux(self.likelihood.of_batch(batch)[1], like=self.example.value)
+
+
+def is_python(model: Model) -> bool:
+    return isinstance(model.log_likelihood, PythonLikelihood)
+
+
+def python_parts(model: Model) -> PythonLikelihood:
+    """The model's likelihood, joined with its prior transform if that is in Python too."""
+    likelihood: Any = model.log_likelihood
+    transform = getattr(model.prior, "fn", None)
+    return replace(likelihood, transform=transform if type(transform) is PythonTransform else None)
+
+
+def _example_aux(model: Model, likelihood: PythonLikelihood) -> Any:
+    """A traced program must know its shapes, which takes a point where there is an aux."""
+    for u in np.random.default_rng(0).random((_MOST_TRIES_FOR_AUX, model.ndim)):
+        if likelihood.transform:
+            point = u
+        else:
+            with jax.ensure_compile_time_eval():
+                point = model.transform(u)
+        if is_traced(point):
+            break
+        (aux,) = likelihood.of_part(jax.tree.map(lambda a: np.asarray(a)[None], point))[1]
+        if aux is not None:
+            return aux
+    raise TypeError(
+        "Under jit, vmap or grad, has_aux needs a prior that is not traced, and a likelihood that "
+        "returns its aux at every point. Move the call outside, or leave out has_aux."
+    )
+
+
+def trace_any(model: Model) -> TracedModel:
+    """Python functions become callbacks."""
+    if not is_python(model):
+        return trace_model(model)
+    likelihood = python_parts(model)
+    example = _example_aux(model, likelihood) if likelihood.has_aux else None
+
+    def call(u: Array, params: Any) -> tuple[Array, Any]:
+        point = u if likelihood.transform else params
+        if not jax.tree.leaves(example):
+            return likelihood(point), example
+        return likelihood(point), call_back(_Aux(likelihood, Static(example)), point, example)
+
+    return trace_model(model, call)
+
+
+def from_numpy(
+    log_likelihood: Callable[..., Any],
+    prior: Any,
+    ndim: int | None = None,
+    *,
+    args: tuple[Any, ...] = (),
+    vectorized: bool = False,
+    periodic: Any = False,
+    has_aux: bool = False,
+    pool: Any = None,
+) -> Model:
+    """A `Model` from plain Python functions.
+
+    They get float64 NumPy arrays whatever JAX's precision, and must be deterministic. Under `jit`
+    or `vmap`, JAX calls them through `jax.pure_callback`. `log_evidence` cannot differentiate them.
+
+    Args:
+        log_likelihood: `log_likelihood(params, *args)`, as for dynesty or UltraNest.
+        prior: A prior transform from the unit cube to an array, with `ndim`; or a jaxnest prior.
+        ndim: How many numbers the prior transform takes.
+        args: Any further arguments, which stay on the host.
+        vectorized: Whether both functions take a batch of points along the first axis.
+        periodic: For a prior transform, a boolean for each axis that joins 1 to 0.
+        has_aux: Whether `log_likelihood` returns `(ln L, pytree)`. `result.aux` then holds that
+            pytree for each sample.
+        pool: Anything with a method `map(fn, items)`, through which each batch then goes. For a
+            pool of processes, the functions and `args` must be picklable.
+    """
+    if not callable(log_likelihood) or not isinstance(args, tuple):
+        raise TypeError("Call from_numpy(log_likelihood, prior_transform, ndim, args=(data,)).")
+    check_pool(pool)
+    if callable(prior) and not is_numpyro_distribution(prior):
+        if ndim is None:
+            raise TypeError("A prior transform needs ndim: from_numpy(log_likelihood, fn, ndim).")
+        transform = PythonTransform(fn=Static(prior), vectorized=vectorized, shape=None)
+        centre = np.full((1, Transform(prior, ndim).ndim), 0.5)
+        transform = replace(transform, shape=transform.of_part(centre).shape[1:])
+        prior = Transform(transform, ndim, periodic)
+    likelihood = PythonLikelihood(
+        fn=Static(log_likelihood),
+        args=Static(args),
+        vectorized=vectorized,
+        has_aux=flag("has_aux", has_aux),
+        pool=Static(pool),
+    )
+    return Model(likelihood, prior)

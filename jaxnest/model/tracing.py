@@ -1,0 +1,96 @@
+"""A user's function as a program without data, traced anew for every run.
+
+The arrays that it finds in globals, closures and attributes become arguments, and what remains is
+the key to compiled code. So data are always current, and new data compile nothing.
+"""
+
+import itertools
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from typing import Any
+
+import jax
+from jax.extend import core
+
+from jaxnest.numerics.jaxprs import Form, calls_out, equations, without_constants
+
+_CONTROL_FLOW = frozenset(["scan", "while", "cond"])
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+# JAX keeps no trace across different values of this.
+_generation, _generations = jax.make_user_context(), itertools.count()
+
+
+class Program:
+    """Equal for traces that compute the same from the same inputs."""
+
+    def __init__(self, traced: core.ClosedJaxpr, outputs: Any) -> None:
+        self.closed = without_constants(traced)
+        self.outputs = outputs
+        """A pytree of their shapes."""
+        self._structure = jax.tree.structure(outputs)
+        self._key = Form(self.closed.jaxpr), self._structure
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Program) and self._key == other._key)
+
+    def __call__(self, *inputs: Any) -> Any:
+        return self._structure.unflatten(core.jaxpr_as_fun(self.closed)(*inputs))
+
+    @cached_property
+    def calls_out(self) -> bool:
+        return calls_out(self.closed.jaxpr)
+
+    @cached_property
+    def largest_array(self) -> int:
+        """The most elements in one intermediate value."""
+        values = (value for step in equations(self.closed.jaxpr) for value in step.outvars)
+        return max((math.prod(getattr(value.aval, "shape", ())) for value in values), default=1)
+
+
+@lru_cache(maxsize=256)
+def _first_equal(program: Program) -> Program:
+    """So that each later call of a kernel compares programs by their address."""
+    return program
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Traced:
+    """A function of a model and of further arguments."""
+
+    program: Program = field(metadata={"static": True})
+    constants: list[Any]
+
+    def __call__(self, model_leaves: list[Any], *args: Any) -> Any:
+        return self.program(*self.constants, *model_leaves, *jax.tree.leaves(args))
+
+
+def _may_be_stale(jaxpr: core.Jaxpr) -> bool:
+    """JAX keeps the traces of jitted functions and of loop bodies, with the data that they saw."""
+    return any(
+        step.primitive.name in _CONTROL_FLOW
+        or _JAX_FOLDER not in (inner.debug_info.func_src_info or "")
+        for step in equations(jaxpr)
+        for inner in core.jaxprs_in_params(step.params)
+    )
+
+
+def trace(fn: Callable[..., Any], *args: Any, is_closed: bool = False) -> Traced:
+    """`is_closed` promises that `fn` depends on nothing but its arguments."""
+
+    def trace_anew() -> tuple[core.ClosedJaxpr, Any]:
+        with jax.log_compiles(False):  # which would report this, though it compiles nothing
+            return jax.make_jaxpr(lambda *inputs: fn(*inputs), return_shape=True)(*args)
+
+    traced, outputs = trace_anew()
+    if not is_closed and _may_be_stale(traced.jaxpr):
+        with _generation(next(_generations)):
+            traced, outputs = trace_anew()
+    return Traced(program=_first_equal(Program(traced, outputs)), constants=list(traced.consts))

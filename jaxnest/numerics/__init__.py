@@ -1,0 +1,1 @@
+"""Arrays, sums, random numbers, control flow and traced programs."""

@@ -1,0 +1,40 @@
+"""Priors, as maps from the unit cube to parameters.
+
+A prior is one distribution or any pytree of them. Parameters broadcast against each other, and
+may be traced. NumPyro distributions are accepted beside these.
+"""
+
+from jaxnest.model.priors.base import Distribution
+from jaxnest.model.priors.joint import Dirichlet, MultivariateNormal, Transform, UnitCube
+from jaxnest.model.priors.scalar import (
+    Beta,
+    Cauchy,
+    DiscreteUniform,
+    Exponential,
+    Gamma,
+    HalfNormal,
+    LogNormal,
+    LogUniform,
+    Normal,
+    TruncatedNormal,
+    Uniform,
+)
+
+__all__ = [
+    "Beta",
+    "Cauchy",
+    "Dirichlet",
+    "DiscreteUniform",
+    "Distribution",
+    "Exponential",
+    "Gamma",
+    "HalfNormal",
+    "LogNormal",
+    "LogUniform",
+    "MultivariateNormal",
+    "Normal",
+    "Transform",
+    "TruncatedNormal",
+    "Uniform",
+    "UnitCube",
+]

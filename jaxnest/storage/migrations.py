@@ -1,0 +1,80 @@
+"""Files of earlier formats, in the terms of the present one."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxnest.core.settings import default_room
+
+Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
+
+# Version 1 named each array by its path in the state. A path not listed keeps its last part.
+_GROUPS_OF_1 = {
+    "goals": "goals/",
+    "tally": "counts/",
+    "record": "population/0/samples/",
+    "rounds": "population/0/rounds/",
+    "front": "population/0/",
+    "pending": "population/0/pending/",
+    "refinement": "importance/",
+}
+_NAMES_OF_1 = {
+    "goals.target_error": "error",
+    "goals.target_ess": "ess",
+    "goals.max_evals": "evaluations",
+    "tally.num_evals": "evaluations",
+    "tally.num_nan": "nan",
+    "record.born": "birth_round",
+    "record.died": "death_round",
+    "rounds.measured": "is_measured",
+    "rounds.num_dead": "dead",
+    "front.num_dead": "dead",
+    "front.labels": "live_labels",
+    "front.explored": "is_explored",
+    "pending.filled": "count",
+    "refinement.num_draws": "draws",
+    "refinement.finished": "is_finished",
+    "refinement.stage_start": "stage/start",
+    "refinement.stage_end": "stage/end",
+    "refinement.stage_is_open": "stage/is_open",
+    "refinement.log_cap": "stage/log_cap",
+    "refinement.points": "slots/points",
+    "refinement.log_likelihood": "slots/log_likelihood",
+    "refinement.weights": "slots/weights",
+    "refinement.squared_weights": "slots/squared_weights",
+    "refinement.excess": "held_out/excess",
+    "refinement.past_excess": "held_out/past_excess",
+}
+_SCRATCH_OF_1 = {
+    "sampler": ("sampler_state",),
+    "proposal": ("refinement.mixture", "refinement.seam"),
+}
+
+
+def _state_from_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
+    renamed, scratch = {"seed": arrays.pop("seed")}, {}
+    for part, prefixes in _SCRATCH_OF_1.items():
+        leaves = [arrays.pop(name) for name in list(arrays) if name.startswith(prefixes)]
+        renamed |= {f"scratch/{part}/{number}": leaf for number, leaf in enumerate(leaves)}
+        scratch[part] = {"layout": 1, "arrays": len(leaves)}
+    for name, array in arrays.items():
+        group, _, field = name.partition(".")
+        renamed[_GROUPS_OF_1[group] + _NAMES_OF_1.get(name, field)] = array
+    old, ndim = header["settings"], arrays["record.points"].shape[1]
+    sizes = {
+        "live points": old["num_live"],
+        "round size": old["round_size"],
+        "room": old["max_samples"],
+        "room may grow": old["max_samples"]
+        == default_room(ndim, old["num_live"], old["round_size"]),
+        "slots": old["num_slots"],
+        "batch size": old["batch_size"],
+    }
+    return {**header, "sizes": sizes, "scratch": scratch}, renamed
+
+
+def migrated(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
+    """A result of version 1 needs nothing."""
+    if header["version"] == 1 and header["kind"] == "state":
+        return _state_from_1(header, arrays)
+    return header, arrays

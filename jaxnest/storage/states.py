@@ -1,0 +1,136 @@
+"""A state in a file. Both functions work at the precision of the state, on NumPy arrays."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxnest.core.first import with_new_sampler
+from jaxnest.core.rounds import with_prepared_sampler
+from jaxnest.core.settings import Goals, Settings
+from jaxnest.core.stages import blank_refinement
+from jaxnest.core.state import (
+    Front,
+    Pending,
+    State,
+    Tally,
+    blank_pending,
+    num_nested,
+    used_part,
+    with_room,
+)
+from jaxnest.model.memo import Memo
+from jaxnest.numerics.staging import to_host
+from jaxnest.results.evidence import Record, Rounds
+from jaxnest.storage import members
+from jaxnest.storage.archive import (
+    PathLike,
+    decode_tree,
+    fields_by_name,
+    named_fields,
+    store_tree,
+    write_archive,
+)
+from jaxnest.storage.fingerprint import mismatch
+from jaxnest.storage.samplers import describe_sampler
+
+
+def write_state(path: PathLike, state: State, fingerprint: dict[str, Any] | None) -> None:
+    (record, rounds), refinement = used_part(state), state.refinement
+    arrays = {
+        "seed": state.seed,
+        **named_fields(members.GOALS, state.goals),
+        **named_fields(members.TALLY, state.tally),
+        **named_fields(members.RECORD, record),
+        **named_fields(members.ROUNDS, rounds),
+        **named_fields(members.FRONT, state.front),
+        **named_fields(members.PENDING, state.pending),
+    }
+    scratch = {"sampler": jax.tree.leaves(state.sampler_state)}
+    if refinement is not None:
+        held_out = slice(num_nested(state) // 2)
+        used = refinement._replace(
+            excess=refinement.excess[held_out], past_excess=refinement.past_excess[held_out]
+        )
+        arrays |= named_fields(members.REFINEMENT, used)
+        scratch["proposal"] = jax.tree.leaves((refinement.mixture, refinement.seam))
+    for part, leaves in scratch.items():
+        store_tree(leaves, f"scratch/{part}/", arrays)
+    header = {
+        "kind": "state",
+        "precision": record.points.dtype.name,
+        "sampler": describe_sampler(state.settings.sampler),
+        "sizes": named_fields(members.SIZES, state.settings),
+        "model": fingerprint,
+        "scratch": {
+            part: {"layout": members.SCRATCH_LAYOUTS[part], "arrays": len(leaves)}
+            for part, leaves in scratch.items()
+        },
+    }
+    if state.memo is not None:
+        arrays["memo/points"], arrays["memo/log_likelihood"], aux = state.memo
+        header["aux"] = store_tree(aux, "memo/aux/", arrays)
+    write_archive(path, header, arrays)
+
+
+def _saved_scratch(part: str, header: dict[str, Any], arrays: dict[str, Any], like: Any) -> Any:
+    """`like`, filled from the file; or False if that has another layout."""
+    expected, structure = jax.tree.flatten(like)
+    wanted = {"layout": members.SCRATCH_LAYOUTS[part], "arrays": len(expected)}
+    if header["scratch"].get(part) != wanted:
+        return False
+    leaves = [arrays[f"scratch/{part}/{number}"] for number in range(len(expected))]
+    if [leaf.shape for leaf in leaves] != [leaf.shape for leaf in expected]:
+        return False
+    return structure.unflatten(a.astype(b.dtype) for a, b in zip(leaves, expected))
+
+
+def _saved_refinement(header: dict[str, Any], arrays: dict[str, Any], settings: Settings) -> Any:
+    saved = blank_refinement(settings, np)._replace(**fields_by_name(members.REFINEMENT, arrays))
+    proposal = _saved_scratch("proposal", header, arrays, (saved.mixture, saved.seam))
+    if proposal is False:  # the draws so far still count, and the stage goes on with a new fit
+        return saved._replace(stage_is_open=np.zeros((), bool))  # type: ignore[arg-type]
+    return saved._replace(mixture=proposal[0], seam=proposal[1])
+
+
+def read_state(
+    path: PathLike,
+    header: dict[str, Any],
+    arrays: dict[str, Any],
+    sampler: Any,
+    periodic: tuple[bool, ...],
+) -> State:
+    sizes = fields_by_name(members.SIZES, header["sizes"])
+    settings = Settings(sampler=sampler, periodic=periodic, devices=None, **sizes)
+    record = Record(**fields_by_name(members.RECORD, arrays))
+    if record.points.shape[1] != settings.ndim:
+        raise mismatch(path, "the model differs in its number of parameters")
+    state = State(
+        settings=settings,
+        seed=arrays["seed"],
+        goals=Goals(**fields_by_name(members.GOALS, arrays)),
+        tally=Tally(**fields_by_name(members.TALLY, arrays)),
+        front=Front(**fields_by_name(members.FRONT, arrays)),
+        record=record,
+        rounds=Rounds(**fields_by_name(members.ROUNDS, arrays)),
+        pending=Pending(**fields_by_name(members.PENDING, arrays)),
+        sampler_state=None,
+        refinement=_saved_refinement(header, arrays, settings) if settings.num_slots else None,
+    )
+    state = with_new_sampler(with_room(state, settings.max_samples))
+    if "memo/points" in arrays:
+        memo = Memo(
+            points=arrays["memo/points"],
+            log_likelihood=arrays["memo/log_likelihood"],
+            aux=decode_tree(header["aux"], arrays.__getitem__),
+        )
+        state = replace(state, memo=memo)
+    sampler_state = _saved_scratch("sampler", header, arrays, state.sampler_state)
+    if sampler_state is not False:
+        return replace(state, sampler_state=sampler_state)
+    if not header["sampler"]["built_in"]:
+        raise mismatch(path, "the state of its sampler has another form")
+    # The round under way starts again: its points came from a region that is gone.
+    restarted = replace(state, pending=blank_pending(settings, np))
+    return to_host(with_prepared_sampler(restarted, np.True_))
