@@ -7,6 +7,7 @@ at about 1e-4, and hold for almost any seed: set JAXNEST_TEST_SEED to try anothe
 import os
 import subprocess
 import sys
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -120,6 +121,22 @@ SAVED_RUNS = {
     "numpy": (False, numpy_line_model(), {"num_live": 30}, 600),
     "own-sampler": (True, line_model(), {**_SMALL, "sampler": CountingSampler()}, 2000),
 }
+
+
+@contextmanager
+def compilations():
+    """A list that receives the name of each program that is compiled or read from the disk."""
+    names = []
+
+    def note(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
 
 
 def start_python(code, *args, **environment):

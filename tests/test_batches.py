@@ -18,7 +18,7 @@ from cases import (
 )
 
 import jaxnest as jn
-from jaxnest.drivers import collect
+from jaxnest.drivers import collect, fused
 
 DATA = Y + np.linspace(-3, 3, 5)[:, None]
 CHEAP = {"sampler": jn.Rejection(), "num_live": 20, "tolerance": 0.2, "max_evals": 10**7}
@@ -118,13 +118,12 @@ def test_two_processes_give_the_same_results(on_one_device):
             process.kill()
 
 
-def test_lockstep_batching_as_on_a_gpu_agrees_with_single_runs():
-    """A likelihood that closes over the batch cannot be taken in turn, even on a CPU."""
-
+def test_lockstep_batching_as_on_a_gpu_agrees_with_single_runs(monkeypatch):
     def log_z(key, y):
         model = jn.Model(lambda params: line_log_likelihood(params, y, 0.0), line_model().prior)
         return jn.run(key, model).log_z
 
+    monkeypatch.setattr(fused, "in_turn_on_cpu", lambda fn: fn)
     keys = jax.random.split(KEY, len(DATA))
     alone = [jn.run(key, line_model(y)).log_z for key, y in zip(keys, DATA)]
     np.testing.assert_allclose(jax.jit(jax.vmap(log_z))(keys, DATA), alone, atol=1e-6)

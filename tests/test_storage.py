@@ -1,6 +1,7 @@
 """Saving, loading, and runs that are interrupted."""
 
 import json
+import shutil
 import signal
 import time
 from pathlib import Path
@@ -10,9 +11,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import KEY, Y, assert_right, assert_same, line_log_z, line_model, start_python
+from cases import (
+    KEY,
+    SAVED_KEY,
+    SAVED_RUNS,
+    Y,
+    assert_right,
+    assert_same,
+    line_log_z,
+    line_model,
+    start_python,
+)
 
 import jaxnest as jn
+from jaxnest.storage import members
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -135,11 +147,52 @@ def test_format_1_still_opens():
     assert_right(jn.resume(state, line_model(), max_evals=10**6), line_log_z())
 
 
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("name", SAVED_RUNS)
+@pytest.mark.filterwarnings("ignore:The check of")
+def test_checkpoints_of_every_format_open_whole_and_resume(name, version, tmp_path):
+    (x64, model, options, budget), path = SAVED_RUNS[name], tmp_path / "run.npz"
+    shutil.copy(FIXTURES / f"{name}-format-{version}.npz", path)
+    with jax.enable_x64(x64):
+        state = jn.load(path, model, sampler=options.get("sampler"))
+        if version == 1:
+            with np.load(path) as archive:
+                for keys, leaf in jax.tree.leaves_with_path(state):
+                    member = jax.tree_util.keystr(keys, simple=True, separator=".")
+                    np.testing.assert_array_equal(leaf, archive[member], strict=True)
+        assert state.status == jn.Status.MAX_EVALS
+        result = jn.run(SAVED_KEY, model, checkpoint=path, **options)
+    assert result.num_evals > budget
+    assert_right(result, line_log_z())
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_batches_of_every_format_open_whole(version):
+    runs = jn.load(path := FIXTURES / f"batch-format-{version}.npz")
+    assert_right(runs, line_log_z())
+    with np.load(path) as archive:
+        saved = [archive[name].tobytes() for name in archive if name != "header"]
+    assert sorted(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(runs)) == sorted(saved)
+
+
+@pytest.mark.parametrize("name", ["final-phase", "walk"])
+@pytest.mark.filterwarnings("ignore:The check of")
+def test_a_checkpoint_outlives_the_layout_of_its_scratch(name, monkeypatch):
+    monkeypatch.setattr(members, "SCRATCH_LAYOUTS", {"sampler": 99, "proposal": 99})
+    x64, model, _, _ = SAVED_RUNS[name]
+    with jax.enable_x64(x64):
+        state = jn.load(FIXTURES / f"{name}-format-2.npz", model)
+        assert not state.pending.filled and not (
+            state.refinement and state.refinement.stage_is_open
+        )
+        assert_right(jn.resume(state, model, max_evals=10**6), line_log_z())
+
+
 KILLED_RUN = """
 import os, signal, sys
 import numpy as np
 import jaxnest as jn
-from cases import KEY, line_model
+from cases import KEY, SAVED_KEY, SAVED_RUNS, line_model
 from jaxnest.drivers import checkpoints, host
 
 path, fatal_save, during = sys.argv[1], int(sys.argv[2]), sys.argv[3] == "True"
@@ -175,7 +228,7 @@ def test_sigkill_resumes_bit_for_bit(line_result, tmp_path):
 ENDLESS_RUN = """
 import signal, sys
 import jaxnest as jn
-from cases import KEY, line_model
+from cases import KEY, SAVED_KEY, SAVED_RUNS, line_model
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 jn.run(KEY, line_model())

@@ -15,8 +15,8 @@ from jaxnest.core.settings import Settings
 from jaxnest.geometry.circle import Periodic, find_seam, wrap
 from jaxnest.geometry.mixture import Mixture, draw_mixture, fit_mixture, mixture_log_density
 from jaxnest.numerics.arrays import clip_to_cube, in_cube
+from jaxnest.numerics.kernels import kernel
 from jaxnest.numerics.randomness import open_uniform
-from jaxnest.numerics.staging import kernel
 
 # For each live point. The samples that carry weight grow in number with the dimension.
 _TRAINING_POINTS, _TRAINING_POINTS_PER_DIMENSION = 1.25, 0.5

@@ -44,7 +44,7 @@ def live_points(state: State) -> LivePoints:
     front, count = state.front, state.settings.num_live
     xp = array_module(front.threshold)
     points, values = read_rows(state.record[:2], front.num_dead, count)
-    tied = xp.mean(values == front.threshold, dtype=values.dtype)
+    tied = (values == front.threshold).sum(dtype=values.dtype) / count
     return LivePoints(
         points=points,
         log_likelihood=values,
@@ -57,8 +57,7 @@ def live_points(state: State) -> LivePoints:
 
 def _draws_from_prior(live: LivePoints) -> Array:
     on_plateau = live.log_likelihood[0] == live.threshold
-    wide = array_module(on_plateau).where(on_plateau, _LOG_WIDE_PLATEAU, _LOG_WIDE_CONTOUR)
-    return live.log_volume > wide
+    return live.log_volume > select(on_plateau, _LOG_WIDE_PLATEAU, _LOG_WIDE_CONTOUR)
 
 
 @dataclass(frozen=True)

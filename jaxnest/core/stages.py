@@ -268,6 +268,12 @@ class Stage:
         )
         return replace(self, tally=tally, refinement=refinement)
 
+    def skip(self) -> Self:
+        """As if it had been told. Its draws do not depend on the values, so a driver may ask on."""
+        tally = self.tally._replace(num_evals=self.tally.num_evals + self.cost)
+        refinement = self.refinement._replace(num_draws=self.refinement.num_draws + self.size)
+        return replace(self, tally=tally, refinement=refinement)
+
     def end(self, state: State) -> State:
         state = replace(state, tally=self.tally)
         closed = _close_stage(state, self.refinement, self.nested_log_z, self.nested_weights)

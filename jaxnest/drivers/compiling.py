@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import lru_cache
+from functools import cache, lru_cache
 from threading import Lock
 from typing import Any
 
@@ -18,10 +18,12 @@ from jaxnest.drivers.cores import num_cores
 from jaxnest.drivers.ends import first_state, result_in_cube, spread_of, with_parameters
 from jaxnest.model.evaluation import TracedModel
 from jaxnest.numerics.arrays import float_dtype
-from jaxnest.numerics.staging import rehearsal
+from jaxnest.numerics.kernels import kernel_mode
 from jaxnest.samplers import calls
 from jaxnest.samplers.auto import Auto, first_way
 
+# Some releases of XLA still have an older code generator for CPUs, which takes 40% less time.
+_QUICK_GENERATOR = (("xla_cpu_use_fusion_emitters", False),)
 _LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
 _JAX_DEFAULT_LEAST_SECONDS = 1.0
 _cache_lock, _cache_users = Lock(), set[object]()
@@ -45,6 +47,21 @@ def caching_small_programs() -> Iterator[None]:
             if _cache_users == {user}:
                 jax.config.update(_LEAST_SECONDS, _JAX_DEFAULT_LEAST_SECONDS)
             _cache_users.discard(user)
+
+
+@cache
+def _accepted(options: tuple[tuple[str, Any], ...]) -> tuple[tuple[str, Any], ...]:
+    try:
+        jax.jit(lambda x: x).lower(np.int32(0)).compile(dict(options))
+    except jax.errors.JaxRuntimeError:
+        return ()
+    return options
+
+
+def compiler_options(model: Any) -> tuple[tuple[str, Any], ...]:
+    """The older generator's code is about as fast, bar scatters."""
+    scatters = isinstance(model, TracedModel) and any(p.scatters for p in model.programs)
+    return () if scatters else _accepted(_QUICK_GENERATOR)
 
 
 class _NoModel:
@@ -85,7 +102,7 @@ def _is_compiled(*job: Any) -> list[bool]:
 def compile_ahead(model: Any, goals: Goals, settings: Settings) -> None:
     """XLA compiles kernels on the other cores while Python traces the next."""
     is_traced = isinstance(model, TracedModel)
-    programs = (model.prior.traced.program, model.likelihood.program) if is_traced else ()
+    programs = model.programs if is_traced else ()
     # No kernel depends on the room.
     settings = replace(settings, max_samples=settings.pool_size, may_grow=False)
     dtype, device = float_dtype(), jax.config.jax_default_device
@@ -104,7 +121,7 @@ def compile_ahead(model: Any, goals: Goals, settings: Settings) -> None:
             if call not in jobs:
                 jobs[call] = pool.submit(compile_, lowered)
 
-        with rehearsal(submit):
+        with kernel_mode(submit=submit):
             _rehearse(model if is_traced else _NoModel(), goals, settings)
     for job in jobs.values():
         job.result()

@@ -18,14 +18,15 @@ from jaxnest.core.rounds import Round
 from jaxnest.core.settings import Goals, Settings
 from jaxnest.core.stages import Stage
 from jaxnest.core.state import State, is_full, used_part, with_room
-from jaxnest.drivers.compiling import caching_small_programs, compile_ahead
+from jaxnest.drivers.compiling import caching_small_programs, compile_ahead, compiler_options
 from jaxnest.drivers.ends import first_state, result_in_cube, spread_of, with_parameters
 from jaxnest.drivers.hot_loops import HotLoops
 from jaxnest.drivers.memory import check_run_fits, next_room
-from jaxnest.model.evaluation import TracedModel
+from jaxnest.model.evaluation import TracedModel, is_self_contained
 from jaxnest.model.memo import Notebook
 from jaxnest.model.python_evaluator import PythonEvaluator
 from jaxnest.numerics.arrays import float_dtype
+from jaxnest.numerics.kernels import kernel_mode
 from jaxnest.numerics.randomness import seed_words
 from jaxnest.numerics.staging import fetch
 from jaxnest.results.result import Result
@@ -38,9 +39,14 @@ Watcher = Callable[[State, bool], Any]
 
 
 @contextmanager
-def on_host(x64: bool) -> Iterator[None]:
+def on_host(model: Any, x64: bool) -> Iterator[None]:
     """Like XLA, the core takes infinities and NaN in its stride."""
-    with jax.enable_x64(x64), np.errstate(all="ignore"), caching_small_programs():
+    with (
+        jax.enable_x64(x64),
+        np.errstate(all="ignore"),
+        caching_small_programs(),
+        kernel_mode(options=compiler_options(model)),
+    ):
         yield
 
 
@@ -101,26 +107,37 @@ class HostDriver:
             state = with_room(state, room)
         return state
 
-    def step(self, state: State, until: float = np.inf, watch: Watcher | None = None) -> State:
-        """Take a round or a stage, or as much of it as there is time for."""
+    def step(self, state: State) -> State:
+        """Take a round or a stage."""
         state = self._with_room_to_go_on(state)
-        if state.done:
-            return state
+        return state if state.done else self._take(state, np.inf, None)
+
+    def _take(self, state: State, until: float, watch: Watcher | None) -> State:
+        """The next task, or as much of it as there is time for."""
         task: Any = (Stage if state.front.explored else Round).begin(state)
-        spread, is_first = spread_of(state.settings), True
-        while task.wants_points() and (is_first or time.monotonic() < until):
-            is_first = False
-            if (served := self._hot_loops.serve(task, spread)) is not None:
-                task = served
-                continue
+        spread = spread_of(state.settings)
+        runs_ahead = isinstance(task, Stage) and is_self_contained(self.model)
+
+        def ask(task: Any) -> tuple[Any, Any, Array]:
             asked, request = task.ask()
+            return asked, request, self.model.log_likelihoods(request.points, spread)
+
+        has_time, following = True, None
+        while task.wants_points() and (has_time or following):
+            has_time = time.monotonic() < until
+            if (served := self._hot_loops.serve(task, spread)) is not None:
+                task, has_time = served, time.monotonic() < until
+                continue
             try:
-                values = self.model.log_likelihoods(request.points, spread)
+                asked, request, values = (task, *following[1:]) if following else ask(task)
             except BaseException:
                 if watch is not None:  # so that a checkpoint loses only this batch
                     watch(task.end(state), True)
                 raise
-            task = asked.tell(request, values)
+            following = None
+            if runs_ahead and has_time and (ahead := task.skip()).wants_points():
+                following = ask(ahead)  # XLA works on it while NumPy tells this batch
+            task, has_time = asked.tell(request, values), time.monotonic() < until
         state = self._with_room_to_go_on(task.end(state))
         if self._notebook is not None and self._notebook.is_untidy:
             self._tidy_notebook(state)
@@ -134,7 +151,7 @@ class HostDriver:
                 if watch is not None and watch(state, False):
                     return state
                 due = time.monotonic() + _SLICE_SECONDS
-            state = self.step(state, due, watch)
+            state = self._take(state, due, watch)
         if watch is not None:
             watch(state, True)
         return state

@@ -17,8 +17,9 @@ from jax import Array, lax
 
 from jaxnest.core.rounds import Round
 from jaxnest.drivers import fused
-from jaxnest.model.evaluation import Spread, TracedModel
-from jaxnest.numerics.staging import changed_leaves, kernel, to_host, with_changes
+from jaxnest.model.evaluation import Spread, TracedModel, is_self_contained
+from jaxnest.numerics.kernels import changed_leaves, kernel, with_changes
+from jaxnest.numerics.staging import to_host
 from jaxnest.samplers import calls
 
 # At about 0.2 ms each. A walk has fewer kernels to compile than a region, and more on each trip.
@@ -54,14 +55,14 @@ def _serve(task: Round, model: TracedModel, spread: Spread, pause_at: Array) -> 
 class HotLoops:
     def __init__(self, model: Any, seconds: float) -> None:
         # A likelihood that calls out is slow anyway, and its exceptions need the host.
-        is_fusable = isinstance(model, TracedModel) and not model.calls_out
-        self._model, self._seconds, self._batches = model if is_fusable else None, seconds, 16
+        self._model = model if is_self_contained(model) else None
+        self._seconds, self._batches = seconds, 1
 
     def serve(self, task: Any, spread: Spread) -> Round | None:
         """The task after some batches, or None if the next one is the host's to take."""
         if self._model is None or spread.devices or not isinstance(task, Round):
             return None
-        programs = self._model.prior.traced.program, self._model.likelihood.program
+        programs = self._model.programs
         trips = _trip_counter(*programs, task.sampler, task.size, task.live.points.shape, spread)
         walks = calls.has_update(task.sampler)
         if next(trips) < (_TRIPS_BEFORE_FUSING_STEPS if walks else _TRIPS_BEFORE_FUSING_DRAWS):
@@ -71,5 +72,6 @@ class HotLoops:
         served = with_changes(task, _serve(task, self._model, spread, pause_at))
         tally, pending = to_host((served.tally, served.pending))
         factor = min(self._seconds / max(time.monotonic() - began, 1e-6), _MAX_GROWTH)
-        self._batches = max(int((int(tally.num_evals) - before) // task.cost * factor), 1)
+        fitting = max(int((int(tally.num_evals) - before) // task.cost * factor), 1)
+        self._batches = max(fitting, self._batches) if factor > 1 else fitting
         return replace(task, tally=tally, pending=pending, sampler_state=served.sampler_state)

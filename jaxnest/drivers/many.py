@@ -28,6 +28,7 @@ from jaxnest.model.evaluation import TracedModel
 from jaxnest.model.model import Model, check_model, periodic_axes
 from jaxnest.model.python_evaluator import PythonEvaluator
 from jaxnest.numerics.arrays import float_dtype
+from jaxnest.numerics.kernels import kernel_mode
 from jaxnest.numerics.randomness import seed_words
 from jaxnest.numerics.staging import to_host
 from jaxnest.numerics.validation import as_key, whole_number
@@ -121,16 +122,17 @@ def _on_the_host(seed: Array, model: Any, goals: Goals, settings: Settings, stop
 def _in_one_program(
     seed: Array, model: TracedModel, goals: Goals, settings: Settings, stop: Event
 ) -> Sized:
-    state = fused.start(seed, model, goals, settings)
-    while not stop.is_set():
-        pause_at = np.int32(min(int(state.num_evals) + _EVALS_BETWEEN_PAUSES, int(fused.NEVER)))
-        state = fused.advance(state, model, fused.NEVER, pause_at)
-        progress = to_host(replace(state, record=None, rounds=None, sampler_state=None))  # type: ignore[arg-type]
-        if settings.may_grow and progress.status == Status.MAX_SAMPLES:
-            return _on_the_host(seed, model, goals, settings, stop)
-        if progress.done:
-            break
-    return to_host(fused.conclude(state, model)), settings.result_size
+    with kernel_mode(options=()):
+        state = fused.start(seed, model, goals, settings)
+        while not stop.is_set():
+            pause_at = min(int(state.num_evals) + _EVALS_BETWEEN_PAUSES, int(fused.NEVER))
+            state = fused.advance(state, model, fused.NEVER, np.int32(pause_at))
+            if to_host(state).done:
+                break
+        result = to_host(fused.conclude(state, model))
+    if settings.may_grow and result.status == Status.MAX_SAMPLES:
+        return _on_the_host(seed, model, goals, settings, stop)
+    return result, settings.result_size
 
 
 def _runs_in_threads(
@@ -160,14 +162,14 @@ def _runs_on_one_cpu(
     # Code outside JAX need not expect several threads.
     if stack.shared.calls_out:
         most_threads, is_fused = 1, False
-    with on_host(x64), jax.default_device(device):
+    with on_host(stack.shared, x64), jax.default_device(device):
         stack = Stack(shared=jax.device_put(stack.shared), stacked=to_host(stack.stacked))
         if not is_fused:
             compile_ahead(stack.join(stack.take(0)), goals, settings)
 
     def run_one(index: int, stop: Event) -> Sized:
         way = _in_one_program if is_fused else _on_the_host
-        with on_host(x64), jax.default_device(device):
+        with on_host(stack.shared, x64), jax.default_device(device):
             return way(seeds[index], stack.join(stack.take(index)), goals, settings, stop)
 
     return _runs_in_threads(run_one, len(seeds), most_threads)
@@ -177,7 +179,7 @@ def _runs_in_python(
     seeds: Array, model: PythonEvaluator, goals: Goals, settings: Settings
 ) -> Iterator[Sized]:
     for seed in seeds:
-        with on_host(goals.tolerance.dtype == np.float64):
+        with on_host(model, goals.tolerance.dtype == np.float64):
             run = _on_the_host(seed, model, goals, settings, Event())
         yield run
 

@@ -11,6 +11,7 @@ import jax
 from jaxnest.core.settings import Settings
 from jaxnest.model.evaluation import Spread, TracedModel
 from jaxnest.numerics.arrays import float_dtype
+from jaxnest.numerics.kernels import kernel_mode
 
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 # Below this share of the memory, a likelihood's largest array is not worth a closer look.
@@ -68,7 +69,8 @@ def run_bytes(model: Any, settings: Settings) -> int:
 
 @jax.jit
 def _evaluate(model: TracedModel, points: Any) -> Any:
-    return model.log_likelihoods(points, Spread())
+    with kernel_mode(options=()):
+        return model.log_likelihoods(points, Spread())
 
 
 def likelihood_bytes(model: Any, settings: Settings) -> int:
@@ -78,7 +80,7 @@ def likelihood_bytes(model: Any, settings: Settings) -> int:
     size = settings.refine_batch if settings.num_slots else settings.num_live
     size = max(size, settings.round_size)
     size = min(size, settings.batch_size or size)
-    largest = max(part.program.largest_array for part in (model.prior.traced, model.likelihood))
+    largest = max(program.largest_array for program in model.programs)
     if largest * size * float_dtype().itemsize < _PLAINLY_SMALL * available_bytes():
         return 0
     # XLA may fuse a large array away, so only the compiled program can tell.

@@ -2,12 +2,14 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnest.geometry.ellipsoids import Ellipsoid, from_residuals
 from jaxnest.geometry.norms import single_distances, squared_distances
 from jaxnest.numerics.arrays import rows
+from jaxnest.numerics.sums import sums, total
 
 # A link spans this many times the volume out to a typical nearest neighbour: enough to hold a
 # uniform cloud together even in one dimension, where its gaps are widest.
@@ -35,8 +37,8 @@ def _squared_link(points: Array) -> tuple[Array, Array]:
     sample = single_distances(points[:: max(len(points) // _SAMPLED_POINTS, 1)], points)
     first = jnp.min(jnp.where(sample > 0, sample, jnp.inf), axis=1)
     second = jnp.min(jnp.where(sample > first[:, None], sample, jnp.inf), axis=1)
-    logs = jnp.log(jnp.stack([first, second]))
-    log_first, log_second = jnp.mean(jnp.where(jnp.isfinite(second), logs, 0), axis=1)
+    logs = (jnp.where(jnp.isfinite(second), jnp.log(x), 0) for x in (first, second))
+    log_first, log_second = (x / len(first) for x in sums(*logs))
     return jnp.exp(log_first + _LOG_LINK_VOLUME * (log_second - log_first)), jnp.exp(log_first / 2)
 
 
@@ -48,8 +50,9 @@ def connected_components(links: Array) -> Array:
         # XLA's CPU reductions are fastest on floats.
         lowest = jnp.min(jnp.where(links, labels.astype(jnp.float32), jnp.inf), axis=1)
         new = jnp.minimum(lowest, labels).astype(jnp.int32)
-        new = rows(new, rows(new, new))
-        return new, jnp.any(new != labels), passes + 1
+        new = rows(new, rows(new, rows(new, new)))
+        num_changed, num_apart = sums(new != labels, new > 0)
+        return new, (num_changed > 0) & (num_apart > 0), passes + 1
 
     start = jnp.arange(len(links), dtype=jnp.int32), jnp.array(True), jnp.int32(0)
     return lax.while_loop(lambda c: c[1] & (c[2] < _MAX_PASSES), spread, start)[0]
@@ -65,8 +68,8 @@ def find_clusters(points: Array, previous: Ellipsoid) -> Clusters:
     centre = jnp.mean(points, axis=0)
     white = previous._replace(centre=centre).whiten(points)
     plain = (points - centre) * (1 / jnp.max(jnp.abs(previous.axes)))
-    # A loop over the two, so that it is compiled once.
-    (in_metric, in_cube), (spacing, _) = lax.map(_squared_link, jnp.stack([white, plain]))
+    # As one batch, so that it is compiled once.
+    (in_metric, in_cube), (spacing, _) = jax.vmap(_squared_link)(jnp.stack([white, plain]))
     labels = connected_components(
         (squared_distances(white, white) <= in_metric)
         & (squared_distances(plain, plain) <= in_cube)
@@ -77,6 +80,6 @@ def find_clusters(points: Array, previous: Ellipsoid) -> Clusters:
     residuals = counted[:, :-1] - totals[:, :-1] / sizes[:, None]
     # A trace of the previous shape keeps the metric sound when few points share a cluster.
     regularised = jnp.concatenate([residuals, previous.axes * (spacing / ndim**0.5)])
-    freedom = count - jnp.sum(1 / sizes) + 1
+    freedom = count - total(1 / sizes) + 1
     metric = from_residuals(centre, regularised * lax.rsqrt(freedom))
     return Clusters(metric, labels, points - residuals, sizes)

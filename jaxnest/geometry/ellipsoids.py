@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxnest.geometry.factors import cholesky_with_inverse, gram_schmidt_with_inverse
 from jaxnest.geometry.norms import log_unit_ball_volume
-from jaxnest.numerics.arrays import matmul
-from jaxnest.numerics.sums import sum_short_axis
+from jaxnest.numerics.arrays import diagonal_matrix, diagonal_of, matmul
+from jaxnest.numerics.sums import sum_short_axis, total
 
 NUM_RESAMPLES = 12
 # As a share of how deep inside a Gaussian's contour a point of the same rank would lie.
@@ -36,7 +36,7 @@ class Ellipsoid(NamedTuple):
 
     @property
     def log_det(self) -> Array:
-        return jnp.sum(jnp.log(jnp.abs(jnp.diagonal(self.axes, axis1=-2, axis2=-1))), axis=-1)
+        return jnp.sum(jnp.log(jnp.abs(diagonal_of(self.axes))), axis=-1)
 
     @property
     def log_volume(self) -> Array:
@@ -44,7 +44,7 @@ class Ellipsoid(NamedTuple):
 
 
 def sphere(centre: Array, radius: Array | float) -> Ellipsoid:
-    identity = jnp.eye(len(centre), dtype=centre.dtype)
+    identity = jnp.asarray(np.eye(len(centre), dtype=centre.dtype))
     return Ellipsoid(centre, identity, identity).scaled(radius)
 
 
@@ -56,8 +56,8 @@ def resolution(centre: Array) -> Array:
 
 def from_residuals(centre: Array, residuals: Array) -> Ellipsoid:
     """The ellipsoid of the covariance `residuals.T @ residuals`, never singular."""
-    rounding = 64 * jnp.finfo(centre.dtype).eps * jnp.linalg.norm(residuals, axis=0)
-    floored = jnp.concatenate([residuals, jnp.diag(resolution(centre) + rounding)])
+    rounding = 64 * jnp.finfo(centre.dtype).eps * jnp.sqrt(total(residuals**2))
+    floored = jnp.concatenate([residuals, diagonal_matrix(resolution(centre) + rounding)])
     return Ellipsoid(centre, *gram_schmidt_with_inverse(floored))
 
 
@@ -85,11 +85,11 @@ def squared_norms(ellipsoids: Ellipsoid, white: Array) -> Array:
 
 def _fit_subset(white: Array, chosen: Array) -> Ellipsoid:
     """The covariance of the chosen points, which must be roughly whitened already."""
-    weights = chosen / jnp.maximum(jnp.sum(chosen), 1).astype(white.dtype)
+    weights = chosen / jnp.maximum(total(chosen), 1).astype(white.dtype)
     centre = matmul(weights, white)
     covariance = scatter_matrix(white, centre, weights)
     eps = jnp.finfo(white.dtype).eps
-    covariance += jnp.diag(100 * eps * jnp.diag(covariance) + eps**2)
+    covariance += np.eye(len(centre), dtype=white.dtype) * (100 * eps * covariance + eps**2)
     return Ellipsoid(centre, *cholesky_with_inverse(covariance))
 
 

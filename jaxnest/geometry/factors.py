@@ -5,6 +5,7 @@ deadlock when as many of them run at once as there are cores.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxnest.numerics.arrays import matmul
@@ -13,14 +14,16 @@ from jaxnest.numerics.arrays import matmul
 def cholesky_with_inverse(matrix: Array) -> tuple[Array, Array]:
     """The upper U with U.T @ U = matrix, and its inverse, for one matrix or a batch."""
     size = matrix.shape[-1]
-    index = jnp.arange(size)[:, None]
+    index = np.arange(size, dtype=np.int32)[:, None]
 
     def eliminate(k: Array, both: Array) -> Array:
-        row = lax.dynamic_index_in_dim(both, k, both.ndim - 2)
-        row *= lax.rsqrt(lax.dynamic_index_in_dim(row, k, both.ndim - 1))
+        row = lax.dynamic_index_in_dim(both, k, both.ndim - 2, allow_negative_indices=False)
+        row *= lax.rsqrt(
+            lax.dynamic_index_in_dim(row, k, both.ndim - 1, allow_negative_indices=False)
+        )
         return jnp.where(index == k, row, both - jnp.where(index > k, row[..., :size].mT, 0) * row)
 
-    identity = jnp.broadcast_to(jnp.eye(size, dtype=matrix.dtype), matrix.shape)
+    identity = jnp.broadcast_to(np.eye(size, dtype=matrix.dtype), matrix.shape)
     both = lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, identity], axis=-1))
     return jnp.triu(both[..., :size]), both[..., size:].mT
 
@@ -28,14 +31,18 @@ def cholesky_with_inverse(matrix: Array) -> tuple[Array, Array]:
 def gram_schmidt_with_inverse(tall: Array) -> tuple[Array, Array]:
     """The same factors for `tall.T @ tall`, keeping the digits that this product would lose."""
     length, size = tall.shape
-    index = jnp.arange(size)
 
-    def project_out(both: Array, k: Array) -> tuple[Array, Array]:
-        overlaps = matmul(both[:, :length], both[k, :length])
-        scale = lax.rsqrt(overlaps[k])
-        row, unit = jnp.where(index >= k, overlaps * scale, 0), both[k] * scale
-        return jnp.where((index == k)[:, None], unit, both - row[:, None] * unit), row
+    def project_out(k: Array, both: Array) -> Array:
+        """Each row holds a column of `tall`, of the inverse and of the factor."""
+        pivot = lax.dynamic_index_in_dim(both, k, keepdims=False, allow_negative_indices=False)
+        overlaps = matmul(both[:, :length], pivot[:length])
+        scale = lax.rsqrt(lax.dynamic_index_in_dim(overlaps, k, allow_negative_indices=False))
+        index, column = (lax.broadcasted_iota(jnp.int32, both.shape, axis) for axis in (0, 1))
+        row, unit = jnp.where(index >= k, (overlaps * scale)[:, None], 0), pivot * scale
+        projected = jnp.where(index == k, unit, both - row * unit)
+        factor = jnp.where(column == length + size + k, row, both)
+        return jnp.where(column < length + size, projected, factor)
 
-    both = jnp.concatenate([tall.T, jnp.eye(size, dtype=tall.dtype)], axis=1)
-    both, upper = lax.scan(project_out, both, index)
-    return upper, both[:, length:].T
+    both = jnp.concatenate([tall.T, np.eye(size, 2 * size, dtype=tall.dtype)], axis=1)
+    both = lax.fori_loop(jnp.int32(0), jnp.int32(size), project_out, both)
+    return both[:, length + size :].T, both[:, length : length + size].T

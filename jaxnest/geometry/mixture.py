@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxnest.geometry.ellipsoids import (
@@ -13,7 +14,7 @@ from jaxnest.geometry.ellipsoids import (
     squared_norms,
 )
 from jaxnest.geometry.factors import cholesky_with_inverse
-from jaxnest.numerics.arrays import float_dtype, matmul, rows
+from jaxnest.numerics.arrays import diagonal_of, float_dtype, matmul, rows
 from jaxnest.numerics.randomness import to_gaussian
 from jaxnest.numerics.sums import running_sum
 
@@ -54,13 +55,13 @@ def _fit_components(white: Array, shares: Array) -> tuple[Ellipsoid, Array]:
     sizes = jnp.sum(shares, axis=1) + 1e-6
     means = matmul(shares, white) / sizes[:, None]
     scatter = scatter_matrix(white, means, shares)
-    spread = jnp.abs(jnp.diagonal(scatter, axis1=1, axis2=2))
+    spread = jnp.abs(diagonal_of(scatter))
     # Correlations shrink by a few points' worth, and near-empty components borrow a width.
     pooled = jnp.sum(spread, axis=0) / count + jnp.finfo(white.dtype).eps ** 2
     ridge = (spread * (0.5 + ndim / 4) + pooled) / (sizes[:, None] + 1) + 1e-5 * spread
-    covariances = (scatter + ridge[:, :, None] * jnp.eye(ndim)) / jnp.maximum(sizes, 1)[
-        :, None, None
-    ]
+    covariances = (scatter + ridge[:, :, None] * np.eye(ndim, dtype=white.dtype)) / jnp.maximum(
+        sizes, 1
+    )[:, None, None]
     return Ellipsoid(means, *cholesky_with_inverse(covariances)), sizes / jnp.sum(sizes)
 
 
@@ -86,8 +87,9 @@ def fit_mixture(points: Array, seeding_points: Array, num_components: int) -> Mi
         components, weights = _fit_components(white, carry[0])
         log_heights = jnp.log(weights) - components.log_det
         logits = log_heights[:, None] - 0.5 * squared_norms(components, white)
-        shares = jnp.exp((logits - jnp.max(logits, axis=0)).astype(jnp.float32)).astype(white.dtype)
-        return shares / jnp.sum(shares, axis=0), Mixture(frame, components, weights)
+        shares = jnp.exp((logits - jnp.max(logits, axis=0)).astype(jnp.float32))
+        shares = (shares / jnp.sum(shares, axis=0)).astype(white.dtype)
+        return shares, Mixture(frame=frame, components=components, weights=weights)
 
     shares = _assign_to_far_apart_seeds(seeding_points, num_components)
     start = shares, blank_mixture(points.shape[1], num_components)

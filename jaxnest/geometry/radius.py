@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxnest.geometry.norms import Norm, check_norm, squared_distances
 from jaxnest.numerics.arrays import float_dtype
 from jaxnest.numerics.randomness import open_uniform, to_index
+from jaxnest.numerics.sums import total
 
 
 def membership(resamples: Array) -> Array:
@@ -54,7 +55,7 @@ def covering_distance(distances: Array, members: Array) -> Array:
         reach = jnp.maximum(reach, need_of_loneliest(failing))
         near = jnp.where(distances <= reach, words[word][:, None], np.uint32(0))
         failing = ~lax.reduce(near, np.uint32(0), lax.bitwise_or, (0,)) != 0
-        return reach, failing, word + ~failing.any(), passes + 1
+        return reach, failing, word + (total(failing) == 0), passes + 1
 
     def unchecked(carry: tuple) -> Array:
         return (carry[2] < len(words)) & (carry[3] < len(distances) + len(words))

@@ -13,10 +13,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxnest.model.model import Model, call_likelihood, is_closed, periodic_axes, prior_is_valid
 from jaxnest.model.priors.base import Distribution, Elementwise
-from jaxnest.model.tracing import Traced, trace
+from jaxnest.model.tracing import Program, Traced, trace
 from jaxnest.numerics.arrays import float_dtype, map_used_rows
+from jaxnest.numerics.kernels import kernel
 from jaxnest.numerics.lapack import one_matrix_at_a_time
-from jaxnest.numerics.staging import array_module, kernel
+from jaxnest.numerics.staging import array_module
 
 
 class Spread(NamedTuple):
@@ -131,8 +132,17 @@ class TracedModel:
         return map_used_rows(of_block, points, num_used, block)
 
     @property
+    def programs(self) -> tuple[Program, Program]:
+        return self.prior.traced.program, self.likelihood.program
+
+    @property
     def calls_out(self) -> bool:
-        return self.likelihood.program.calls_out or self.prior.traced.program.calls_out
+        return any(program.calls_out for program in self.programs)
+
+
+def is_self_contained(model: Any) -> bool:
+    """Whether XLA can evaluate it with no help from Python, and without anyone noticing."""
+    return isinstance(model, TracedModel) and not model.calls_out
 
 
 @kernel(2)

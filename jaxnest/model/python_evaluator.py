@@ -14,6 +14,7 @@ from jaxnest.model.memo import Notebook
 from jaxnest.model.model import Model, prior_is_valid
 from jaxnest.model.python import is_python, python_parts
 from jaxnest.numerics.arrays import float_dtype, map_used_rows
+from jaxnest.numerics.kernels import kernel_mode
 from jaxnest.numerics.staging import fetch, is_traced, to_host
 
 
@@ -34,7 +35,7 @@ class PythonEvaluator:
 
     @contextmanager
     def _callers_settings(self) -> Iterator[None]:
-        with jax.enable_x64(self._x64), np.errstate(**self._errors):
+        with jax.enable_x64(self._x64), np.errstate(**self._errors), kernel_mode(options=()):
             yield
 
     def _inputs(self, points: Any, spread: Spread) -> Any:

@@ -48,6 +48,12 @@ class Program:
         return calls_out(self.closed.jaxpr)
 
     @cached_property
+    def scatters(self) -> bool:
+        return any(
+            step.primitive.name.startswith("scatter") for step in equations(self.closed.jaxpr)
+        )
+
+    @cached_property
     def largest_array(self) -> int:
         """The most elements in one intermediate value."""
         values = (value for step in equations(self.closed.jaxpr) for value in step.outvars)

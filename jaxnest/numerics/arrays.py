@@ -35,6 +35,17 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def diagonal_of(matrices: Array) -> Array:
+    """By a slice, which XLA fuses, where `jnp.diagonal` gathers."""
+    size = matrices.shape[-1]
+    flat = matrices.reshape(*matrices.shape[:-2], size * size)
+    return lax.slice_in_dim(flat, 0, size * size, size + 1, axis=-1)
+
+
+def diagonal_matrix(values: Array) -> Array:
+    return jnp.where(np.eye(len(values), dtype=bool), values, 0)
+
+
 def once(value: Array) -> Array:
     """Compute `value` once, where XLA would repeat the work in every kernel that reads it.
 

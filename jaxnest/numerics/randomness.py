@@ -7,7 +7,8 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxnest.numerics.arrays import float_dtype, once
-from jaxnest.numerics.staging import array_module, fetch, kernel
+from jaxnest.numerics.kernels import kernel
+from jaxnest.numerics.staging import array_module, fetch
 
 # JAX's default generator is several times slower on a CPU, to run and to compile. Its Philox
 # generators do not compile under sharding in JAX 0.10.

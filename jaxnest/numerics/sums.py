@@ -12,6 +12,8 @@ from jax import Array, lax
 from jaxnest.numerics.staging import array_module
 
 _SHORT_AXIS = 16
+# Up to this length, summing every prefix anew is as quick as a loop, and one kernel.
+_SHORT_RUN = 96
 
 
 def sum_short_axis(values: Array, axis: int) -> Array:
@@ -32,6 +34,11 @@ def sums(*arrays: Array, axis: int = 0) -> tuple[Array, ...]:
     arrays = tuple(a.astype(jnp.int32) if a.dtype == bool else a for a in arrays)
     zeros = tuple(a.dtype.type(0) for a in arrays)
     return lax.reduce(arrays, zeros, lambda a, b: tuple(map(lax.add, a, b)), (axis,))
+
+
+def total(values: Array) -> Array:
+    """The sum along the first axis, in one kernel. As for `sums`, keep it short in float32."""
+    return sums(values, jnp.zeros(values.shape, jnp.int32))[0]
 
 
 def _add_in_order(values: Array) -> Array:
@@ -59,7 +66,10 @@ def _running_sums(size: int, is_mapped: list[bool], values: Array) -> tuple[Arra
 
 @jax.jit
 def _staged_running_sum(values: Array) -> Array:
-    return _running_sum(lax.stop_gradient(values))
+    values = lax.stop_gradient(values)
+    if len(values) <= _SHORT_RUN:
+        return total(jnp.where(np.tri(len(values), dtype=bool).T, values[:, None], 0))
+    return _running_sum(values)
 
 
 def running_sum(values: Array) -> Any:

@@ -8,7 +8,8 @@ from jax import Array, lax
 
 from jaxnest.geometry.clusters import Clusters, find_clusters
 from jaxnest.geometry.ellipsoids import Ellipsoid
-from jaxnest.numerics.staging import branch, kernel, select
+from jaxnest.numerics.kernels import kernel
+from jaxnest.numerics.staging import branch, select
 from jaxnest.samplers import cluster_ellipsoids, mlfriends
 from jaxnest.samplers.protocol import Draws, LivePoints, Proposal, Sampler, as_arrays
 from jaxnest.samplers.regions import propose_in, unroll, unused

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnest.numerics.arrays import in_cube
+from jaxnest.numerics.kernels import changed_leaves, kernel, with_changes
 from jaxnest.numerics.lapack import one_matrix_at_a_time
 from jaxnest.numerics.randomness import key_of
-from jaxnest.numerics.staging import changed_leaves, kernel, with_changes
 from jaxnest.samplers.auto import Auto
 from jaxnest.samplers.protocol import Draws, LivePoints, Proposal, Sampler, as_arrays, like_state
 

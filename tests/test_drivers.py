@@ -1,0 +1,194 @@
+"""The host driver beside the fused one, its tiers, and storage that grows."""
+
+import ast
+import graphlib
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import (
+    KEY,
+    CountingSampler,
+    Y,
+    assert_right,
+    assert_same,
+    last_state,
+    line_log_z,
+    line_model,
+    numpy_line_model,
+)
+from jax.scipy.stats import norm
+
+import jaxnest as jn
+from jaxnest.core import settings
+from jaxnest.drivers import host, hot_loops, many, memory
+
+
+def assert_same_run(first, second):
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+    for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second)):
+        if a.dtype.kind == "i":
+            np.testing.assert_array_equal(a, b, strict=True)
+        elif a is first.log_weights:
+            np.testing.assert_allclose(np.exp(a), np.exp(b), atol=1e-7, strict=True)
+        else:  # the final phase draws with the digits of float32
+            np.testing.assert_allclose(a, b, rtol=1e-4, atol=1e-4, strict=True)
+    assert first.log_z == pytest.approx(float(second.log_z), abs=1e-6)
+
+
+def with_aux(u):
+    return jn.problems.loggamma(7).log_likelihood(u), {"sum": u.sum(), "side": u[0] > 0.5}
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (jn.Model(with_aux, jn.priors.UnitCube(7), has_aux=True), {"num_live": 60}),
+        (line_model(), {"sampler": CountingSampler(), "num_live": 30, "tolerance": 0.5}),
+        (numpy_line_model(), {"sampler": jn.Metropolis(10), "num_live": 30, "round_size": 7}),
+    ],
+    ids=["regions, steps and stages", "own sampler", "callback"],
+)
+@pytest.mark.filterwarnings("ignore:The check of")
+def test_both_drivers_give_the_same_run(model, options):
+    on_host = jn.run(KEY, model, **options)
+    assert on_host.converged
+    assert_same_run(on_host, jax.jit(lambda key: jn.run(key, model, **options))(KEY))
+    with pytest.raises(AssertionError):
+        assert_same_run(on_host, jn.run(jax.random.fold_in(KEY, 1), model, **options))
+
+
+def test_a_run_can_change_its_driver_between_steps():
+    model, options = line_model(), {"sampler": jn.Rejection(), "num_live": 30, "tolerance": 0.5}
+    state, fused_step = jn.init(KEY, model, **options), jax.jit(jn.step)
+    while not state.done:
+        state = jn.step(fused_step(state, model), model)
+    assert_same_run(jn.finish(state, model), jn.run(KEY, model, **options))
+
+
+def test_under_a_trace_a_run_is_one_program_without_callbacks():
+    def log_z(y):
+        return jn.log_evidence(KEY, line_model(y), sampler=jn.Rejection(), num_live=20)
+
+    text = jax.jit(jax.vmap(jax.grad(log_z))).lower(np.stack([Y, Y])).as_text()
+    assert "stablehlo.while" in text and not re.search("callback|infeed|outfeed", text)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [(line_model(), {}), (jn.problems.loggamma(7).model, {"num_live": 60})],
+    ids=["regions", "steps"],
+)
+@pytest.mark.filterwarnings("ignore:The check of")
+def test_fusing_a_hot_loop_changes_no_bit(monkeypatch, model, options, x64):
+    results = []
+    for trips in (10**9, 0):
+        monkeypatch.setattr(hot_loops, "_TRIPS_BEFORE_FUSING_STEPS", trips)
+        monkeypatch.setattr(hot_loops, "_TRIPS_BEFORE_FUSING_DRAWS", trips)
+        with jax.enable_x64(x64):
+            results.append(jn.run(KEY, model, **options))
+    assert_same(*results)
+
+
+@pytest.fixture
+def little_room(monkeypatch):
+    """The default room then holds one nat, where the line model needs nine."""
+    monkeypatch.setattr(settings, "_BASE_NATS", 1)
+    monkeypatch.setattr(settings, "_NATS_PER_DIMENSION", 0)
+
+
+def used(result):
+    return jax.tree.map(lambda a: a[: result.num_samples] if a.ndim else a, result)
+
+
+def test_storage_grows_and_changes_nothing(line_result, little_room, tmp_path):
+    model, path = line_model(), tmp_path / "run.npz"
+    assert_same(used(jn.run(KEY, model)), used(line_result))
+    assert_same(used(jn.finish(last_state(model), model)), used(line_result))
+    with pytest.warns(jn.RunWarning, match="budget"):
+        jn.run(KEY, model, checkpoint=path, max_evals=7000)
+    assert_same(used(jn.run(KEY, model, checkpoint=path)), used(line_result))
+
+
+def test_a_posterior_far_deeper_than_the_default_room():
+    model = jn.Model(lambda u: -1e60 * u[0], jn.priors.UnitCube(1))
+    assert_right(jn.run(KEY, model, num_live=100), -60 * np.log(10), most_error=0.05)
+
+
+def test_storage_stops_growing_where_memory_ends(little_room, monkeypatch):
+    monkeypatch.setattr(memory, "available_bytes", lambda: 5e6)
+    with pytest.warns(jn.RunWarning, match="storage filled up"):
+        assert jn.run(KEY, line_model()).status == jn.Status.MAX_SAMPLES
+
+
+@pytest.mark.parametrize("least_runs_to_fuse", [500, 1])
+def test_runs_of_a_batch_grow_each_as_it_needs(little_room, monkeypatch, least_runs_to_fuse):
+    monkeypatch.setattr(many, "_LEAST_RUNS_TO_FUSE", least_runs_to_fuse)
+    widths = np.array([10.0, 0.01, 10.0])
+    model = jn.Model(lambda x, s: norm.logpdf(x, 0, s), jn.priors.Normal(), (widths,))
+    runs = jn.run_many(KEY, model, in_axes=0, sampler=jn.Rejection(), num_live=100, tolerance=0.6)
+    assert_right(runs, norm.logpdf(0, 0, jnp.hypot(1, widths)))
+    np.testing.assert_allclose(runs.weights.sum(axis=1), 1)
+    assert runs.num_samples[1] > 2 * runs.num_samples[0]
+
+
+def test_a_batch_in_one_program_for_each_run_is_the_same(monkeypatch):
+    options = {"sampler": jn.Rejection(), "num_live": 30, "tolerance": 0.5}
+    on_host = jn.run_many(KEY, line_model(), 3, **options)
+    monkeypatch.setattr(many, "_LEAST_RUNS_TO_FUSE", 1)
+    monkeypatch.setattr(many, "_EVALS_BETWEEN_PAUSES", 500)
+    assert_same_run(on_host, jn.run_many(KEY, line_model(), 3, **options))
+    assert_right(on_host, line_log_z(), most_error=1)
+
+
+def test_pauses_waste_no_evaluation(line_result, monkeypatch):
+    counts, evaluate = [], jn.model.evaluation.TracedModel.log_likelihoods
+
+    def counted(self, points, spread):
+        counts.append(len(points))
+        return evaluate(self, points, spread)
+
+    monkeypatch.setattr(hot_loops, "_TRIPS_BEFORE_FUSING_DRAWS", 10**9)
+    monkeypatch.setattr(jn.model.evaluation.TracedModel, "log_likelihoods", counted)
+    monkeypatch.setattr(host, "_SLICE_SECONDS", 1e-3)
+    assert jn.run(KEY, line_model()).num_evals == sum(counts) + settings.NUM_PROBES
+
+
+LAYERS = [
+    ["numerics"],
+    ["geometry"],
+    ["model"],
+    ["samplers", "priors"],
+    ["results"],
+    ["core"],
+    ["storage"],
+    ["drivers"],
+    ["plot", "interop", "diagnostics", "problems"],
+    ["__init__", "__main__"],
+]
+
+
+def test_imports_point_down_and_form_no_cycle():
+    root = Path(jn.__file__).parent
+    names = {
+        path: ".".join(path.relative_to(root).with_suffix("").parts) for path in root.rglob("*.py")
+    }
+    graph = {name: set() for name in names.values()}
+    for path, name in names.items():
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxnest"):
+                module = node.module.removeprefix("jaxnest").lstrip(".")
+                for alias in node.names:
+                    inner = f"{module}.{alias.name}".lstrip(".")
+                    options = inner, f"{inner}.__init__", module, f"{module}.__init__"
+                    graph[name].add(next(option for option in options if option in graph))
+    graphlib.TopologicalSorter(graph).prepare()
+    level = {name: index for index, layer in enumerate(LAYERS) for name in layer}
+    for name, imported in graph.items():
+        layer, others = name.partition(".")[0], {other.partition(".")[0] for other in imported}
+        assert all(level[other] <= level[layer] for other in others), name
+        assert layer != "core" or "model" not in others, name
