@@ -36,7 +36,7 @@ def assert_same_run(first, second):
             np.testing.assert_allclose(np.exp(a), np.exp(b), atol=1e-7, strict=True)
         else:  # the final phase draws with the digits of float32
             np.testing.assert_allclose(a, b, rtol=1e-4, atol=1e-4, strict=True)
-    assert first.log_z == pytest.approx(float(second.log_z), abs=1e-6)
+    np.testing.assert_allclose(first.log_z, second.log_z, atol=1e-6)
 
 
 def with_aux(u):
@@ -87,8 +87,8 @@ def test_under_a_trace_a_run_is_one_program_without_callbacks():
 def test_fusing_a_hot_loop_changes_no_bit(monkeypatch, model, options, x64):
     results = []
     for trips in (10**9, 0):
-        monkeypatch.setattr(hot_loops, "_TRIPS_BEFORE_FUSING_STEPS", trips)
-        monkeypatch.setattr(hot_loops, "_TRIPS_BEFORE_FUSING_DRAWS", trips)
+        monkeypatch.setattr(hot_loops, "_STEPS_BEFORE_FUSING", trips)
+        monkeypatch.setattr(hot_loops, "_TRIPS_BEFORE_FUSING", trips)
         with jax.enable_x64(x64):
             results.append(jn.run(KEY, model, **options))
     assert_same(*results)
@@ -152,7 +152,7 @@ def test_pauses_waste_no_evaluation(line_result, monkeypatch):
         counts.append(len(points))
         return evaluate(self, points, spread)
 
-    monkeypatch.setattr(hot_loops, "_TRIPS_BEFORE_FUSING_DRAWS", 10**9)
+    monkeypatch.setattr(hot_loops, "_TRIPS_BEFORE_FUSING", 10**9)
     monkeypatch.setattr(jn.model.evaluation.TracedModel, "log_likelihoods", counted)
     monkeypatch.setattr(host, "_SLICE_SECONDS", 1e-3)
     assert jn.run(KEY, line_model()).num_evals == sum(counts) + settings.NUM_PROBES

@@ -30,9 +30,7 @@ MATRICES = FACTORS @ FACTORS.mT + np.eye(4)
 def batched_calls(fn, *args):
     lines = re.findall(r"custom_call @lapack.*", jax.jit(fn).lower(*args).as_text())
     assert lines
-    return [
-        line for line in lines if re.search(r"\) *: *\(tensor<(\d+x){3}|: \(tensor<(\d+x){3}", line)
-    ]
+    return [line for line in lines if re.search(r": \(tensor<(\d+x){3}", line)]
 
 
 @pytest.mark.parametrize("name", ROUTINES)
@@ -83,7 +81,8 @@ def transform(u):
 
 grid = 0.5 + np.arange(0.5, 100) / 50
 log_z = sum(special.logsumexp([one(x, y) for x in grid], b=1 / 100) for y in series)
-model = jn.Model(lambda x: one(x[0], series[0]) + one(x[1], series[1]), jn.priors.Transform(transform, 2))
+prior = jn.priors.Transform(transform, 2)
+model = jn.Model(lambda x: one(x[0], series[0]) + one(x[1], series[1]), prior)
 options = {"sampler": Factorising(), "num_live": 200, "tolerance": 0.3}
 assert_right(jn.run(KEY, model, **options), log_z)
 assert_right(jn.run(KEY, model, devices=jax.devices(), **options), log_z)

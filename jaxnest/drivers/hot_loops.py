@@ -1,12 +1,11 @@
 """The host driver's second tier: the batches of a round in one XLA loop, with the likelihood in it.
 
 A trip through the host takes several times as long as a step of a cheap likelihood. So a loop is
-compiled once its trips have cost about as much as that will, counted over all runs of the model.
+compiled once its trips have cost about as much as that will. It changes no bit of a run.
 """
 
-import itertools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -22,15 +21,22 @@ from jaxnest.numerics.kernels import changed_leaves, kernel, with_changes
 from jaxnest.numerics.staging import to_host
 from jaxnest.samplers import calls
 
-# At about 0.2 ms each. A walk has fewer kernels to compile than a region, and more on each trip.
-_TRIPS_BEFORE_FUSING_STEPS, _TRIPS_BEFORE_FUSING_DRAWS = 300, 1500
+# At about 0.3 ms each, over all runs of a model.
+_TRIPS_BEFORE_FUSING = 1500
+# Within one run. Walks that have taken as many will take far more, and compile faster than regions.
+_STEPS_BEFORE_FUSING = 300
 # A fused loop cannot be interrupted, so its share grows only by this factor from call to call.
 _MAX_GROWTH = 100
 
 
+@dataclass
+class _Loop:
+    trips: int = 0
+
+
 @lru_cache(maxsize=256)
-def _trip_counter(*loop: Any) -> Iterator[int]:
-    return itertools.count()
+def _loop(*key: Any) -> _Loop:
+    return _Loop()
 
 
 @jax.tree_util.register_dataclass
@@ -56,16 +62,19 @@ class HotLoops:
     def __init__(self, model: Any, seconds: float) -> None:
         # A likelihood that calls out is slow anyway, and its exceptions need the host.
         self._model = model if is_self_contained(model) else None
-        self._seconds, self._batches = seconds, 1
+        self._seconds, self._batches, self._steps = seconds, 1, 0
 
     def serve(self, task: Any, spread: Spread) -> Round | None:
         """The task after some batches, or None if the next one is the host's to take."""
         if self._model is None or spread.devices or not isinstance(task, Round):
             return None
-        programs = self._model.programs
-        trips = _trip_counter(*programs, task.sampler, task.size, task.live.points.shape, spread)
-        walks = calls.has_update(task.sampler)
-        if next(trips) < (_TRIPS_BEFORE_FUSING_STEPS if walks else _TRIPS_BEFORE_FUSING_DRAWS):
+        points = task.live.points
+        loop = _loop(*self._model.programs, task.sampler, task.size, points.shape, spread)
+        loop.trips += 1
+        self._steps += calls.has_update(task.sampler)
+        if self._steps > _STEPS_BEFORE_FUSING and calls.has_update(task.sampler):
+            loop.trips = max(loop.trips, _TRIPS_BEFORE_FUSING)
+        if loop.trips < _TRIPS_BEFORE_FUSING:
             return None
         began, before = time.monotonic(), int(task.tally.num_evals)
         pause_at = np.int32(min(before + self._batches * task.cost, int(fused.NEVER)))
