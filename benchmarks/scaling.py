@@ -1,8 +1,11 @@
-"""Throughput of batches, the overhead on a costly likelihood, and the cost of large sizes."""
+"""Throughput of batches, the overhead on a costly likelihood, pools, and the cost of large sizes."""
 
 import multiprocessing
 import resource
+import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import jax
@@ -27,8 +30,8 @@ def throughput() -> None:
         }
         seconds = race([action for _, action in ways.values()], 2)
         each = [total / count for total, (count, _) in zip(seconds, ways.values())]
-        for (way, (count, _)), time in zip(ways.items(), each):
-            print_row([name, way, count, f"{1e3 * time:.1f}", f"{time / each[0]:.2f}"])
+        for (way, (count, _)), one in zip(ways.items(), each):
+            print_row([name, way, count, f"{1e3 * one:.1f}", f"{one / each[0]:.2f}"])
 
     compare_on("loggamma2", 256, 64)
     compare_on("corrgauss8", 32, 32)
@@ -55,6 +58,22 @@ def overhead() -> None:
     print_row([f"{1e6 * each:.0f}", f"{evals:,}", f"{whole:.2f}", f"{each * evals / whole:.0%}"])
 
 
+def sleepy(u: Any) -> float:
+    time.sleep(0.002)
+    return -50 * sum((u - 0.5) ** 2)
+
+
+def pools() -> None:
+    print_header("threads", "seconds", "ln Z")
+    options = {"num_live": 100, "target_error": 0.05}
+    jn.run(KEY, jn.from_numpy(lambda u: -50 * sum((u - 0.5) ** 2), lambda u: u, 2), **options)
+    with ThreadPoolExecutor(8) as threads:
+        for count, pool in (("none", None), (8, threads)):
+            model = jn.from_numpy(sleepy, lambda u: u, 2, pool=pool)
+            seconds, result = timed(partial(jn.run, KEY, model, **options))
+            print_row([count, f"{seconds:.2f}", repr(float(result.log_z))])
+
+
 def large_job(kind: str, size: int) -> tuple[float, float]:
     model = PROBLEMS["loggamma2"].model
     if kind == "live points":
@@ -79,4 +98,6 @@ def sizes() -> None:
 
 
 if __name__ == "__main__":
-    run_parts({"throughput": throughput, "overhead": overhead, "sizes": sizes}, __doc__)
+    run_parts(
+        {"throughput": throughput, "overhead": overhead, "pools": pools, "sizes": sizes}, __doc__
+    )

@@ -63,7 +63,7 @@ def _run_batch(
         quantiles = -jnp.expm1(settings.num_live * jnp.log1p(-share))
         return after, jnp.where(after.front.round > before.front.round, quantiles, jnp.nan)
 
-    # Over the first nat, the engine draws from the prior, whatever the sampler.
+    # Over the first nat, the core draws from the prior, whatever the sampler.
     skipped = settings.num_live // settings.round_size + 1
 
     def run_one(key: Array) -> Array:
@@ -73,7 +73,7 @@ def _run_batch(
 
     quantiles = jax.vmap(run_one)(keys)[:, skipped:].reshape(len(keys), -1)
     statistic, p_value = ks_test(quantiles)
-    return NeighbourResult(p_value, statistic, quantiles)
+    return NeighbourResult(p_value=p_value, statistic=statistic, quantiles=quantiles)
 
 
 def neighbour_test(

@@ -55,4 +55,4 @@ def collect(runs: Iterable[tuple[Result, int]], num_runs: int) -> Result:
                 for earlier in range(index):
                     _write(leaves[place], earlier, old[earlier], paddings[earlier][place])
             _write(leaves[place], index, values, paddings[index][place])
-    return to_device(structure.unflatten(leaves))
+    return to_device(jax.tree.unflatten(structure, leaves))

@@ -36,8 +36,8 @@ def caching_small_programs() -> Iterator[None]:
     """
     user = object()
     with _cache_lock:
-        is_default = getattr(jax.config, _LEAST_SECONDS) == _JAX_DEFAULT_LEAST_SECONDS
-        if jax.config.jax_compilation_cache_dir and (is_default or _cache_users):
+        is_default = jax.config.values[_LEAST_SECONDS] == _JAX_DEFAULT_LEAST_SECONDS
+        if jax.config.values["jax_compilation_cache_dir"] and (is_default or _cache_users):
             _cache_users.add(user)
             jax.config.update(_LEAST_SECONDS, 0.0)
     try:
@@ -88,7 +88,7 @@ def _rehearse(model: Any, goals: Goals, settings: Settings) -> None:
     for task in (replace(from_prior, sampler=sampler), from_prior):
         request = task.ask()[1]
         model.log_likelihoods(request.points, spread)
-        task.tell(request, np.ones_like(request.points[:, 0]))
+        task.tell(request, request.points[:, 0] + 1)
     if isinstance(model, TracedModel):
         result = result_in_cube(state, model)
         with_parameters(replace(result, samples=result.samples[:1]), model, settings)
@@ -105,7 +105,7 @@ def compile_ahead(model: Any, goals: Goals, settings: Settings) -> None:
     programs = model.programs if is_traced else ()
     # No kernel depends on the room.
     settings = replace(settings, max_samples=settings.pool_size, may_grow=False)
-    dtype, device = float_dtype(), jax.config.jax_default_device
+    dtype, device = float_dtype(), jax.default_device.value
     is_compiled = _is_compiled(settings, dtype, device, *programs)
     if is_compiled[0]:
         return

@@ -61,10 +61,7 @@ class HostDriver:
 
     def __init__(self, model: TracedModel | PythonEvaluator) -> None:
         if isinstance(model, TracedModel):
-            valid = fetch(model.prior_is_valid)
-            model = replace(
-                jax.device_put(replace(model, prior_is_valid=None)), prior_is_valid=valid
-            )  # type: ignore[arg-type]
+            model = replace(jax.device_put(model), prior_is_valid=fetch(model.prior_is_valid))
         self.model = model
         self._hot_loops = HotLoops(model, _SLICE_SECONDS)
 

@@ -60,7 +60,7 @@ def split_stack(
         raise ValueError(
             f"num_runs and the stacked args must give one positive number of runs, not {counts}."
         )
-    args, leaves = list(model.args), {}
+    args, leaves = list(model.args), dict[int, Any]()
     for index, arg in stacked.items():
         first = len(jax.tree.leaves((model.prior, args[:index])))
         leaves |= dict(enumerate(jax.tree.leaves(arg), first))

@@ -14,7 +14,9 @@ from jaxnest.numerics.sums import sums, total
 # A link spans this many times the volume out to a typical nearest neighbour: enough to hold a
 # uniform cloud together even in one dimension, where its gaps are widest.
 _LOG_LINK_VOLUME = 3.7
+# Enough to tell a typical distance to a few per cent.
 _SAMPLED_POINTS = 128
+# Labels travel ever farther in a pass, so only a freak needs as many.
 _MAX_PASSES = 32
 
 
@@ -82,4 +84,4 @@ def find_clusters(points: Array, previous: Ellipsoid) -> Clusters:
     regularised = jnp.concatenate([residuals, previous.axes * (spacing / ndim**0.5)])
     freedom = count - total(1 / sizes) + 1
     metric = from_residuals(centre, regularised * lax.rsqrt(freedom))
-    return Clusters(metric, labels, points - residuals, sizes)
+    return Clusters(metric=metric, labels=labels, centres=points - residuals, sizes=sizes)

@@ -18,7 +18,9 @@ from jaxnest.numerics.arrays import diagonal_of, float_dtype, matmul, rows
 from jaxnest.numerics.randomness import to_gaussian
 from jaxnest.numerics.sums import running_sum
 
+# The fit need only be good enough to draw from, and the next stage fits anew.
 _EM_PASSES = 8
+# The twins' share of the draws, which is the most that they can waste.
 _WIDE_SHARE = 0.1
 
 

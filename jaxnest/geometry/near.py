@@ -87,7 +87,16 @@ def make_region(
     choice = jnp.int32(jnp.argmin(volumes) if envelope is None else envelope)
     white = jnp.where(jnp.arange(count)[:, None] < num_used, ball.whiten(centres), jnp.inf)
     return Region(
-        centres, num_used, ball, white, low, high, edges / edges[-1], cut, choice, volumes[choice]
+        centres=centres,
+        num_used=num_used,
+        ball=ball,
+        white_centres=white,
+        low=low,
+        high=high,
+        box_edges=edges / edges[-1],
+        cut=cut,
+        envelope=choice,
+        log_volume=volumes[choice],
     )
 
 

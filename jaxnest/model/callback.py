@@ -39,7 +39,7 @@ class _Callback:
             for batch, kind in zip(batches, self.inputs)
         ]
         with _ONE_AT_A_TIME:
-            values = jax.tree.leaves(self.fn(self.structure.unflatten(arrays)))
+            values = jax.tree.leaves(self.fn(jax.tree.unflatten(self.structure, arrays)))
         with np.errstate(over="ignore"):
             return [
                 np.ascontiguousarray(value, kind.dtype)
@@ -68,7 +68,12 @@ def call_back(fn: Callable[[Any], Any], point: Any, example: Any) -> Any:
     results = jax.pure_callback(
         callback, list(callback.output_words), *words, vmap_method="broadcast_all"
     )
-    return jax.tree.structure(example).unflatten(
-        result if result.dtype == output.dtype else lax.bitcast_convert_type(result, output.dtype)
-        for result, output in zip(results, outputs)
+    return jax.tree.unflatten(
+        jax.tree.structure(example),
+        [
+            result
+            if result.dtype == output.dtype
+            else lax.bitcast_convert_type(result, output.dtype)
+            for result, output in zip(results, outputs)
+        ],
     )

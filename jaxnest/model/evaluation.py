@@ -92,8 +92,8 @@ class TracedPrior:
             return xp.where(new == old, xp.nextafter(new, np.inf), new)
 
         leaves, structure = jax.tree.flatten(moved)
-        return structure.unflatten(
-            map(nudged, jax.tree.leaves(params), leaves, self.is_elementwise)
+        return jax.tree.unflatten(
+            structure, map(nudged, jax.tree.leaves(params), leaves, self.is_elementwise)
         )
 
 
@@ -175,7 +175,7 @@ def trace_prior(model: Model) -> TracedPrior:
     leaves, structure = jax.tree.flatten(model)
     is_plain = type(model).transform is Model.transform
     traced = trace(
-        lambda leaves, u: structure.unflatten(leaves).transform(u),
+        lambda leaves, u: jax.tree.unflatten(structure, leaves).transform(u),
         leaves,
         _point(model),
         is_closed=is_plain and all(map(is_closed, model._distributions)),
@@ -203,7 +203,7 @@ def trace_model(model: Model, stand_in: Callable[[Array, Any], Any] | None = Non
     def likelihood(leaves: list[Any], u: Array, params: Any) -> tuple[Array, Any]:
         if stand_in is not None:
             return stand_in(u, params)
-        return call_likelihood(structure.unflatten(leaves), params)
+        return call_likelihood(jax.tree.unflatten(structure, leaves), params)
 
     traced = trace(likelihood, prior.model_leaves, _point(model), prior.traced.program.outputs)
     return TracedModel(prior=prior, likelihood=traced, prior_is_valid=prior_is_valid(model))

@@ -37,7 +37,9 @@ def stack_aux(each: list[Any], like: Any = None) -> Any:
 
 def split_rows(batch: Any, count: int) -> list[Any]:
     leaves, structure = jax.tree.flatten(batch)
-    return [structure.unflatten([leaf[index] for leaf in leaves]) for index in range(count)]
+    return [
+        jax.tree.unflatten(structure, [leaf[index] for leaf in leaves]) for index in range(count)
+    ]
 
 
 class Memo(NamedTuple):
@@ -87,7 +89,7 @@ class Notebook:
         }
         self._size_when_tidied = len(self._entries)
 
-    def as_memo(self, like: np.ndarray) -> Memo | None:
+    def as_memo(self, like: Any) -> Memo | None:
         if not self._entries:
             return None
         values, each = zip(*self._entries.values())

@@ -102,7 +102,7 @@ class PythonLikelihood:
             values, aux = self._split(fn(params, *args))
             if any(leaf.shape[:1] != (count,) for leaf in jax.tree.leaves(aux)):
                 raise ValueError("With vectorized=True, each array of aux needs a row a point.")
-            each = split_rows(aux, count)
+            each: Any = split_rows(aux, count)
         else:
             values, each = zip(*(self._split(fn(p, *args)) for p in split_rows(params, count)))
         return _check_rows("log-likelihood", np.array(values, float), count, ()), list(each)

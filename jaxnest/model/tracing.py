@@ -41,7 +41,7 @@ class Program:
         return self is other or (isinstance(other, Program) and self._key == other._key)
 
     def __call__(self, *inputs: Any) -> Any:
-        return self._structure.unflatten(core.jaxpr_as_fun(self.closed)(*inputs))
+        return jax.tree.unflatten(self._structure, core.jaxpr_as_fun(self.closed)(*inputs))
 
     @cached_property
     def calls_out(self) -> bool:

@@ -85,7 +85,7 @@ def clip_to_cube(points: Array) -> Array:
     return array_module(points).clip(points, limits.tiny, 1 - limits.epsneg)
 
 
-def rows(array: Array, indices: Array) -> Any:
+def rows(array: Array, indices: Any) -> Any:
     """`array[indices]` for indices known to be in range, which saves XLA the guards."""
     if array_module(array, indices) is np:
         return np.take(array, indices, axis=0)

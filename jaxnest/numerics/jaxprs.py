@@ -62,7 +62,7 @@ def _contents(value: Any) -> Hashable:
 def _parameter(name: str, value: Any) -> Hashable:
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         if value not in _inner_forms:
-            _inner_forms[value] = Form(getattr(value, "jaxpr", value))
+            _inner_forms[value] = Form(value if isinstance(value, core.Jaxpr) else value.jaxpr)
         # The constants may be views of the user's arrays, so they are read every time.
         return _inner_forms[value], tuple(map(_contents, getattr(value, "consts", ())))
     if name in _RULES:

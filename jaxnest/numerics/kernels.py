@@ -75,4 +75,4 @@ def with_changes(old: T, changes: list[Any]) -> T:
     if all(change is None for change in changes):
         return old
     leaves, structure = jax.tree.flatten(old)
-    return structure.unflatten([a if b is None else b for a, b in zip(leaves, changes)])
+    return jax.tree.unflatten(structure, [a if b is None else b for a, b in zip(leaves, changes)])

@@ -38,7 +38,7 @@ _OWN_AXES = {
 
 def _batch_shape(step: core.JaxprEqn) -> tuple[int, ...]:
     own_axes = _OWN_AXES.get(step.primitive.name)
-    return step.invars[0].aval.shape[:-own_axes] if own_axes else ()  # type: ignore[union-attr]
+    return step.invars[0].aval.shape[:-own_axes] if own_axes else ()  # type: ignore[attr-defined]
 
 
 def has_batched_calls(jaxpr: core.Jaxpr) -> bool:
@@ -91,6 +91,8 @@ def one_matrix_at_a_time(fn: Callable[..., T]) -> Callable[..., T]:
 
     def safe(*args: Any) -> T:
         program, outputs = jax.make_jaxpr(lambda: fn(*args), return_shape=True)()
-        return jax.tree.structure(outputs).unflatten(core.jaxpr_as_fun(_rewritten(program))())
+        return jax.tree.unflatten(
+            jax.tree.structure(outputs), core.jaxpr_as_fun(_rewritten(program))()
+        )
 
     return safe

@@ -1,5 +1,7 @@
 """Random numbers that are cheap to compile and to draw."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -34,7 +36,7 @@ def _counted(seed: Array, word: int, count: Array | int) -> Array:
     return seed + array_module(count).asarray(count).astype(np.uint32) * _ONE_HOT[word]
 
 
-def words_at(seed: Array, position: Array, stream: int) -> Array:
+def words_at(seed: Array, position: Any, stream: int) -> Array:
     """Distinct keys give independent numbers, so counting can replace the hash of `fold_in`."""
     return _counted(_counted(seed, 2, position), 3, stream << 24)
 

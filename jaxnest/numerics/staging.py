@@ -55,7 +55,9 @@ def to_device(tree: T) -> T:
     """As JAX arrays, bar those that JAX's present precision would round."""
     leaves, structure = jax.tree.flatten(tree)
     moved = iter(jax.device_put([leaf for leaf in leaves if fits_jax(leaf)], may_alias=True))
-    return structure.unflatten(next(moved) if fits_jax(x) else np.asarray(x) for x in leaves)
+    return jax.tree.unflatten(
+        structure, [next(moved) if fits_jax(x) else np.asarray(x) for x in leaves]
+    )
 
 
 def cast_like(old: Any, new: Any) -> Any:

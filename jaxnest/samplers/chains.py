@@ -18,7 +18,11 @@ class Chains(NamedTuple):
 
 
 def blank_chains(size: int, ndim: int) -> Chains:
-    return Chains(jnp.zeros((size, ndim)), jnp.zeros(size), jnp.zeros(size, jnp.int32))
+    return Chains(
+        points=jnp.zeros((size, ndim)),
+        log_likelihood=jnp.zeros(size),
+        steps=jnp.zeros(size, jnp.int32),
+    )
 
 
 def start_chains(key: Array, live: LivePoints, size: int) -> Chains:
@@ -28,11 +32,15 @@ def start_chains(key: Array, live: LivePoints, size: int) -> Chains:
     offsets = 0.5 if size % count == 0 else open_uniform(key, (size,))
     starts = to_index((jnp.arange(size) + offsets) / size, count)
     steps = jnp.zeros(size, jnp.int32)
-    return Chains(rows(live.points, starts), rows(live.log_likelihood, starts), steps)
+    return Chains(
+        points=rows(live.points, starts),
+        log_likelihood=rows(live.log_likelihood, starts),
+        steps=steps,
+    )
 
 
 def metropolis_accepts(chains: Chains, draws: Draws, live: LivePoints) -> Array:
-    """A move along a plateau at the threshold is free; the engine thins those onto it."""
+    """A move along a plateau at the threshold is free; the core thins those onto it."""
     tied = (draws.log_likelihood == live.threshold) & (chains.log_likelihood == live.threshold)
     return draws.accepted | tied
 
@@ -45,4 +53,6 @@ def move_chains(
     log_likelihood = jnp.where(moves, draws.log_likelihood, chains.log_likelihood)
     steps = chains.steps + stepped
     finished = stepped & (steps == num_steps)
-    return Chains(points, log_likelihood, steps), Draws(points, log_likelihood, finished)
+    return Chains(points=points, log_likelihood=log_likelihood, steps=steps), Draws(
+        points, log_likelihood, finished
+    )

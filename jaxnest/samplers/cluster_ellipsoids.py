@@ -17,6 +17,7 @@ from jaxnest.numerics.arrays import rows
 from jaxnest.samplers.protocol import LivePoints
 from jaxnest.samplers.regions import blank_region
 
+# More would seldom have enough points each.
 _MAX_CLUSTERS = 8
 # The centre of a smaller cluster is too uncertain. Its points enlarge the ellipsoid instead.
 _LEAST_POINTS_PER_DIMENSION = 3
@@ -32,7 +33,7 @@ def init(key: Array, live: LivePoints) -> ClusterEllipsoidsState:
     count, ndim = live.points.shape
     region = blank_region(_MAX_CLUSTERS, ndim, clustered=False)
     return ClusterEllipsoidsState(
-        draw_membership(key, NUM_RESAMPLES, count), region, jnp.zeros(ndim)
+        members=draw_membership(key, NUM_RESAMPLES, count), region=region, seam=jnp.zeros(ndim)
     )
 
 
@@ -51,4 +52,4 @@ def build_region(
     bound = bootstrapped_bound(points - rows(centres, nearest), state.members)
     ball = bound._replace(centre=clusters.metric.centre)
     region = make_region(centres + bound.centre, ball, "euclidean", num_used=num_used)
-    return ClusterEllipsoidsState(state.members, region, seam)
+    return ClusterEllipsoidsState(members=state.members, region=region, seam=seam)

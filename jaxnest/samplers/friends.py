@@ -33,7 +33,9 @@ class _Friends(Sampler):
     def init(self, key: Array, live: LivePoints, size: int) -> FriendsState:
         count, ndim = live.points.shape
         members = draw_membership(key, self.num_resamples, count)
-        return FriendsState(members, blank_region(count, ndim, clustered=False), jnp.zeros(ndim))
+        return FriendsState(
+            members=members, region=blank_region(count, ndim, clustered=False), seam=jnp.zeros(ndim)
+        )
 
     def prepare(self, key: Array, state: FriendsState, live: LivePoints) -> FriendsState:
         points, seam = unroll(live)
@@ -41,7 +43,9 @@ class _Friends(Sampler):
         centre = jnp.mean(points, axis=0)
         radius = jnp.sqrt(covering_distance(distances, state.members))
         ball = sphere(centre, jnp.maximum(radius, jnp.max(resolution(centre))))
-        return FriendsState(state.members, make_region(points, ball, self.norm), seam)
+        return FriendsState(
+            members=state.members, region=make_region(points, ball, self.norm), seam=seam
+        )
 
     def propose(
         self, key: Array, state: FriendsState, live: LivePoints, size: int

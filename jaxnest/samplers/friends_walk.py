@@ -21,7 +21,12 @@ from jaxnest.samplers.chains import (
 from jaxnest.samplers.mlfriends import MLFriends, MLFriendsState
 from jaxnest.samplers.protocol import Draws, LivePoints, Proposal, Sampler
 
+# Near the best rate of a random walk in many dimensions.
 _TARGET_ACCEPTANCE = 0.25
+# A round far from that rate changes the scale by about a factor of two.
+_GAIN = 3
+# A walk takes about ndim accepted moves to cross its contour; this gives it a few crossings.
+_BASE_STEPS, _STEPS_PER_DIMENSION = 30, 10
 
 
 class FriendsWalkState(NamedTuple):
@@ -51,21 +56,23 @@ class FriendsWalk(Sampler):
             whole_number("num_steps", self.num_steps)
 
     def _steps(self, live: LivePoints) -> int:
-        return self.num_steps or 30 + 10 * live.points.shape[1]
+        return self.num_steps or _BASE_STEPS + _STEPS_PER_DIMENSION * live.points.shape[1]
 
     def init(self, key: Array, live: LivePoints, size: int) -> FriendsWalkState:
         chains = blank_chains(size, live.points.shape[1])
         friends = MLFriends().init(key, live, size)
-        return FriendsWalkState(friends, chains, jnp.ones(()), jnp.zeros(()))
+        return FriendsWalkState(
+            friends=friends, chains=chains, scale=jnp.ones(()), accepts=jnp.zeros(())
+        )
 
     def prepare(self, key: Array, state: FriendsWalkState, live: LivePoints) -> FriendsWalkState:
         steps = jnp.sum(state.chains.steps)
         excess = (state.accepts - _TARGET_ACCEPTANCE * steps) / (steps + 10)
         return FriendsWalkState(
-            MLFriends().prepare(key, state.friends, live),
-            start_chains(key, live, len(state.chains.steps)),
-            state.scale * jnp.exp(3 * excess),
-            jnp.zeros(()),
+            friends=MLFriends().prepare(key, state.friends, live),
+            chains=start_chains(key, live, len(state.chains.steps)),
+            scale=state.scale * jnp.exp(_GAIN * excess),
+            accepts=jnp.zeros(()),
         )
 
     def propose(

@@ -49,11 +49,13 @@ class Metropolis(Sampler):
 
     def init(self, key: Array, live: LivePoints, size: int) -> MetropolisState:
         chains = blank_chains(size, live.points.shape[1])
-        return MetropolisState(chains, chains.steps, jnp.asarray(self.scale, float))
+        return MetropolisState(
+            chains=chains, accepts=chains.steps, scale=jnp.asarray(self.scale, float)
+        )
 
     def prepare(self, key: Array, state: MetropolisState, live: LivePoints) -> MetropolisState:
         chains = start_chains(key, live, len(state.accepts))
-        return MetropolisState(chains, chains.steps, state.scale)
+        return MetropolisState(chains=chains, accepts=chains.steps, scale=state.scale)
 
     def propose(
         self, key: Array, state: MetropolisState, live: LivePoints, size: int
@@ -71,4 +73,4 @@ class Metropolis(Sampler):
             rejects = chains.steps - accepts
             votes = jnp.sign(accepts - rejects) / jnp.maximum(accepts, rejects).astype(scale.dtype)
             scale = jnp.minimum(scale * jnp.exp(jnp.mean(votes)), 1)
-        return MetropolisState(chains, accepts, scale), draws
+        return MetropolisState(chains=chains, accepts=accepts, scale=scale), draws

@@ -21,6 +21,7 @@ from jaxnest.samplers.regions import blank_region, propose_in, unroll
 
 # A radius that grows by more than this in one round has jumped to the gap between modes.
 _LOG_JUMP = math.log(1.5)
+# Each costs as much as a live point, and few modes die out at once.
 _NUM_GUARDS = 16
 # In radii. Nearer points are just the outer edge of a mode that lives on.
 _STRANDED = 3
@@ -83,7 +84,7 @@ def build_region(
     region = make_region(
         centres, ball, "euclidean", cut, groups, count + jnp.sum(guarding, dtype=jnp.int32)
     )
-    return MLFriendsState(state.members, region, seam, expiry)
+    return MLFriendsState(members=state.members, region=region, seam=seam, guard_expiry=expiry)
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,10 @@ class MLFriends(Sampler):
         )
         members = draw_membership(key, self.num_resamples, count)
         return MLFriendsState(
-            members, region, jnp.zeros(ndim), jnp.full(_NUM_GUARDS, jnp.inf, float)
+            members=members,
+            region=region,
+            seam=jnp.zeros(ndim),
+            guard_expiry=jnp.full(_NUM_GUARDS, jnp.inf, float),
         )
 
     def prepare(self, key: Array, state: MLFriendsState, live: LivePoints) -> MLFriendsState:

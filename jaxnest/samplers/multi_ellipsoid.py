@@ -67,7 +67,9 @@ class MultiEllipsoid(Sampler):
         slots = jnp.argsort(~in_use)[: 2**depth]
         log_volumes = jnp.where(in_use, ellipsoids.log_volume, -jnp.inf)
         return EllipsoidsState(
-            jax.tree.map(lambda a: a[slots], ellipsoids), log_volumes[slots], seam
+            ellipsoids=jax.tree.map(lambda a: a[slots], ellipsoids),
+            log_volumes=log_volumes[slots],
+            seam=seam,
         )
 
     def propose(

@@ -1,4 +1,4 @@
-"""What the engine asks of a sampler."""
+"""What the core asks of a sampler."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
@@ -29,7 +29,7 @@ class LivePoints:
 
 
 class Proposal(NamedTuple):
-    """A batch of candidates for the engine to evaluate."""
+    """A batch of candidates for the core to evaluate."""
 
     points: Array
     """Shape (size, ndim). Points outside the unit cube are rejected."""
@@ -56,9 +56,9 @@ class Draws(NamedTuple):
 class Sampler(ABC):
     """Draws points uniformly above the threshold.
 
-    Each round, the engine calls `prepare` once. It then calls `propose`, evaluates the likelihood
+    Each round, the core calls `prepare` once. It then calls `propose`, evaluates the likelihood
     and calls `update`, until `size` or more points are accepted. Only `propose` has no default.
-    While the contour still fills 40% of the prior, the engine draws from the prior instead.
+    While the contour still fills 40% of the prior, the core draws from the prior instead.
 
     The methods must be traceable, and the state a pytree of fixed shapes and dtypes. A sampler is
     a compile-time constant: make it a frozen dataclass, so that equal ones share compiled code.

@@ -20,9 +20,18 @@ from jaxnest.samplers.regions import unroll
 
 # A bracket is never stepped out. Its width is steered so that a step takes this many evaluations.
 _TARGET_TRIES = 1.9
+# In the metric's standard deviations: about the length of a chord through a uniform ball.
+_FIRST_WIDTH = 6.0
+# The width changes slowly while a round has taken few steps against these.
+_DAMPING_STEPS = 50
+# By then the bracket has shrunk to nothing, and the chain stays where it is.
 _MAX_TRIES = 30
+# Most steps go to the sweeps, which mix faster wherever the metric fits.
 _PAIR_MOVE_EVERY = 4
+# The centre of a smaller cluster is too uncertain to jump by.
 _LEAST_CLUSTER_FOR_JUMPS = 5
+# Three sweeps of the axes, with their pair moves: enough for the classic estimate on a Gaussian.
+_STEPS_PER_DIMENSION = 4
 
 
 class Bracket(NamedTuple):
@@ -79,18 +88,20 @@ def start_walk(
 ) -> SliceState:
     size, ndim = state.chains.points.shape
     evaluations, steps = state.tally
-    width = state.width * jnp.exp((_TARGET_TRIES * steps - evaluations) / (2 * steps + 100))
+    width = state.width * jnp.exp(
+        (_TARGET_TRIES * steps - evaluations) / (2 * (steps + _DAMPING_STEPS))
+    )
     for_axes, for_pairs = jnp.split(open_uniform(key, (size + 2 * len(points),)), [size])
     directions, is_jump = _directions(for_pairs, points, clusters, width)
     return SliceState(
-        start_chains(subkey(key, 1), live, size),
-        state.bracket._replace(tries=jnp.zeros(size, jnp.int32)),
-        clusters.metric,
-        directions,
-        is_jump,
-        to_index(for_axes, ndim),
-        width,
-        jnp.zeros(2),
+        chains=start_chains(subkey(key, 1), live, size),
+        bracket=state.bracket._replace(tries=jnp.zeros(size, jnp.int32)),
+        metric=clusters.metric,
+        directions=directions,
+        is_jump=is_jump,
+        first_axis=to_index(for_axes, ndim),
+        width=width,
+        tally=jnp.zeros(2),
     )
 
 
@@ -111,20 +122,27 @@ class Slice(Sampler):
             whole_number("num_steps", self.num_steps)
 
     def steps(self, live: LivePoints) -> int:
-        return self.num_steps or 4 * live.points.shape[1] + 4
+        return self.num_steps or _STEPS_PER_DIMENSION * (live.points.shape[1] + 1)
 
     def init(self, key: Array, live: LivePoints, size: int) -> SliceState:
         count, ndim = live.points.shape
         floats, ints = jnp.zeros(size), jnp.zeros(size, jnp.int32)
         return SliceState(
-            blank_chains(size, ndim),
-            Bracket(ints, floats, floats, floats, jnp.zeros(size, bool), ints),
-            sphere(jnp.zeros(ndim), 1.0),
-            jnp.zeros((2 * ndim + count, ndim)),
-            jnp.zeros(2 * ndim + count, bool),
-            ints,
-            jnp.asarray(6.0, float),
-            jnp.zeros(2),
+            chains=blank_chains(size, ndim),
+            bracket=Bracket(
+                row=ints,
+                low=floats,
+                high=floats,
+                position=floats,
+                takes_ties=jnp.zeros(size, bool),
+                tries=ints,
+            ),
+            metric=sphere(jnp.zeros(ndim), 1.0),
+            directions=jnp.zeros((2 * ndim + count, ndim)),
+            is_jump=jnp.zeros(2 * ndim + count, bool),
+            first_axis=ints,
+            width=jnp.asarray(_FIRST_WIDTH, float),
+            tally=jnp.zeros(2),
         )
 
     def prepare(self, key: Array, state: SliceState, live: LivePoints) -> SliceState:
@@ -144,7 +162,7 @@ class Slice(Sampler):
             sweep % 2 * ndim + (state.first_axis + along) % ndim,
         )
         takes_ties = (chains.log_likelihood == live.threshold) | (tie < live.tie_share)
-        fresh = Bracket(row, -offset, 1 - offset, old.position, takes_ties, old.tries)
+        fresh = old._replace(row=row, low=-offset, high=1 - offset, takes_ties=takes_ties)
         bracket = select(old.tries == 0, fresh, old)
         position = jnp.where(
             rows(state.is_jump, bracket.row),

@@ -83,7 +83,7 @@ def _saved_scratch(part: str, header: dict[str, Any], arrays: dict[str, Any], li
     leaves = [arrays[f"scratch/{part}/{number}"] for number in range(len(expected))]
     if [leaf.shape for leaf in leaves] != [leaf.shape for leaf in expected]:
         return False
-    return structure.unflatten(a.astype(b.dtype) for a, b in zip(leaves, expected))
+    return jax.tree.unflatten(structure, [a.astype(b.dtype) for a, b in zip(leaves, expected)])
 
 
 def _saved_refinement(header: dict[str, Any], arrays: dict[str, Any], settings: Settings) -> Any:
