@@ -1,4 +1,4 @@
-"""Throughput of batches, the overhead on a costly likelihood, pools, and the cost of large sizes."""
+"""Throughput of batches, the overhead on a costly likelihood, pools, and large sizes."""
 
 import multiprocessing
 import resource
