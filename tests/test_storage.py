@@ -4,6 +4,7 @@ import json
 import shutil
 import signal
 import time
+from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -157,8 +158,16 @@ def test_checkpoints_of_every_format_open_whole_and_resume(name, version, tmp_pa
         state = jn.load(path, model, sampler=options.get("sampler"))
         if version == 1:
             with np.load(path) as archive:
-                for keys, leaf in jax.tree.leaves_with_path(state):
-                    member = jax.tree_util.keystr(keys, simple=True, separator=".")
+                leaves = {
+                    jax.tree_util.keystr(keys, simple=True, separator="."): leaf
+                    for keys, leaf in jax.tree.leaves_with_path(state)
+                }
+                for member in set(archive) - {"header"}:
+                    leaf = (
+                        leaves[member][1::2]
+                        if "excess" in member and "rank" not in member
+                        else leaves[member]
+                    )
                     np.testing.assert_array_equal(leaf, archive[member], strict=True)
         assert state.status == jn.Status.MAX_EVALS
         result = jn.run(SAVED_KEY, model, checkpoint=path, **options)
@@ -172,7 +181,7 @@ def test_batches_of_every_format_open_whole(version):
     assert_right(runs, line_log_z())
     with np.load(path) as archive:
         saved = [archive[name].tobytes() for name in archive if name != "header"]
-    assert sorted(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(runs)) == sorted(saved)
+    assert not Counter(saved) - Counter(np.asarray(x).tobytes() for x in jax.tree.leaves(runs))
 
 
 @pytest.mark.parametrize("name", ["final-phase", "walk"])

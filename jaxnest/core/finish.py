@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxnest.core.resolution import Probes, ask_probes, is_pinned, tell_probes
 from jaxnest.core.settings import NUM_PROBES
-from jaxnest.core.stages import nested_weights, refined_estimate
+from jaxnest.core.stages import missed_share, refined_estimate, weigh_nested
 from jaxnest.core.state import State, num_nested, used_part
 from jaxnest.numerics.arrays import pad_rows, read_rows, rows, write_rows
 from jaxnest.numerics.staging import array_module
@@ -23,6 +23,7 @@ from jaxnest.results.evidence import (
     importance_variance,
     live_counts,
 )
+from jaxnest.results.lineages import drift_variance
 from jaxnest.results.result import Result
 from jaxnest.results.status import Status
 
@@ -36,12 +37,17 @@ class Posterior(NamedTuple):
     num_samples: Array
     is_measured: Array
     """Whether it rests on known densities, so that the classic estimate can check it."""
+    kinship: Array
+    """Among the nested samples; it counts only in a run with a final phase."""
+    missed: Array
+    """The share of the posterior that the final phase did not reach."""
 
 
 def _posterior(state: State) -> Posterior:
     (record, rounds), refinement, settings = used_part(state), state.refinement, state.settings
     xp, measured = array_module(record.points), rounds.measured[state.front.round]
-    log_z, log_weights = nested_weights(state)
+    weighed = weigh_nested(state)
+    log_z, log_weights, weights, lineages = weighed
     variance = importance_variance(
         record, rounds, log_weights, settings.num_live, settings.round_size
     )
@@ -53,14 +59,15 @@ def _posterior(state: State) -> Posterior:
             log_likelihood=record.log_likelihood,
             num_samples=num_nested(state),
             is_measured=measured,
+            kinship=xp.zeros_like(log_z),
+            missed=xp.ones_like(log_z),
         )
-    weights = xp.exp(log_weights)
-    refined = refined_estimate(refinement, log_z, weights)
+    nested = nested._replace(variance=xp.maximum(variance, drift_variance(lineages.kinship)))
+    refined = refined_estimate(refinement, weighed)
     log_z, variance, share = combine(nested, refined)
     shares = xp.where(share > 0, share * xp.exp(refined.log_weights), 0)
-    held_out, slots = shares[: len(weights) // 2], shares[len(weights) // 2 :]
-    in_odd_rows = xp.stack([xp.zeros_like(held_out), held_out], axis=1).ravel()
-    weights = (1 - share) * weights + pad_rows(in_odd_rows, len(weights))
+    slots = shares[len(weights) :]
+    weights = (1 - share) * weights + shares[: len(weights)]
     weights, points, values = write_rows(
         pad_rows((weights, record.points, record.log_likelihood), len(weights) + len(slots)),
         (slots, refinement.points, refinement.log_likelihood),
@@ -72,6 +79,8 @@ def _posterior(state: State) -> Posterior:
         log_likelihood=values,
         num_samples=num_nested(state) + len(slots) * (share > 0).astype(np.int32),
         is_measured=measured | (variance < nested.variance),
+        kinship=lineages.kinship,
+        missed=missed_share(refinement, weighed),
     )
 
 
@@ -106,7 +115,9 @@ def tell_last(state: State, posterior: Posterior, probes: Probes, values: Array)
     births = pad_rows(rows(rounds.threshold, record.born), len(points))
     heights = xp.where(weights > 0, weights * below_best(log_likelihood, front.best), 0)
 
-    volume_z = (log_z - classic_log_z) / xp.sqrt(classic_variance + variance)
+    volume_z = (log_z - classic_log_z) / xp.sqrt(
+        xp.maximum(classic_variance, drift_variance(posterior.kinship)) + variance
+    )
     volume_z = xp.where(posterior.is_measured, volume_z, np.nan)
     insertion_z = front.rank_excess / xp.sqrt(front.rank_variance)
 
@@ -125,10 +136,18 @@ def tell_last(state: State, posterior: Posterior, probes: Probes, values: Array)
         num_evals=state.num_evals + settings.cost(NUM_PROBES),
         num_nan=state.tally.num_nan,
         status=_final_status(state, coarse, error),
-        checks=check_run(insertion_z, volume_z, log_weights, settings.num_live),
+        checks=check_run(
+            insertion_z=insertion_z,
+            volume_z=volume_z,
+            log_weights=log_weights,
+            kinship=posterior.kinship,
+            missed=posterior.missed,
+            num_live=settings.num_live,
+        ),
         classic_log_z=classic_log_z + offset,
         classic_log_z_err=xp.sqrt(classic_variance + rounding_variance),
         num_samples=posterior.num_samples,
         live_counts=counts,
         birth_log_likelihood=xp.where(counts > 0, births, -np.inf),
+        num_live=xp.asarray(settings.num_live, np.int32),
     )

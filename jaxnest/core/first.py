@@ -24,8 +24,14 @@ class FirstDraw(NamedTuple):
     labels: Array
 
 
-def ask_first(seed: Array, settings: Settings) -> FirstDraw:
-    words = words_at(seed, np.int32(0), Stream.FIRST_POINTS)
+def blank_tally(prior_is_valid: Array) -> Tally:
+    xp = array_module(prior_is_valid)
+    none, no = xp.zeros((), np.int32), xp.zeros((), bool)
+    return Tally(num_evals=none, num_nan=none, saw_infinity=no, prior_is_valid=prior_is_valid)
+
+
+def ask_first(seed: Array, settings: Settings, tally: Tally) -> FirstDraw:
+    words = words_at(seed, tally.num_evals, Stream.FIRST_POINTS)
     uniform = fetch(draw_uniform(words, (settings.num_live, settings.ndim + 1), float_dtype()))
     return FirstDraw(points=uniform[:, 1:], labels=-array_module(uniform).log(uniform[:, 0]))
 
@@ -37,16 +43,19 @@ def tell_first(
     seed: Array,
     settings: Settings,
     goals: Goals,
-    prior_is_valid: Array,
+    tally: Tally,
 ) -> State:
     xp, count = array_module(request.points), settings.num_live
     zero, none, no = xp.zeros((), float_dtype()), xp.zeros((), np.int32), xp.zeros((), bool)
-    tally = Tally(num_evals=none, num_nan=none, saw_infinity=no, prior_is_valid=prior_is_valid)
     tally, values = count_values(tally, values, np.True_, settings.cost(count))
     order = rising_order(values, request.labels)
     values, first = rows(values, order), xp.zeros(count, np.int32)
     record = Record(
-        points=rows(request.points, order), log_likelihood=values, born=first, died=first
+        points=rows(request.points, order),
+        log_likelihood=values,
+        born=first,
+        died=first,
+        founder=order.astype(np.int32),
     )
     never, log_density = zero - np.inf, zero + math.log(count)
     rounds = Rounds(

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxnest.core.state import FLOOR, Front, Pending, State, Stream, Tally, eval_limit
+from jaxnest.core.state import FLOOR, Front, Pending, State, Stream, Tally, eval_limit, num_nested
 from jaxnest.core.task import can_afford, count_values
 from jaxnest.numerics.arrays import (
     append_rows,
@@ -112,7 +112,7 @@ class Round:
     def begin(cls, state: State) -> Self:
         live, size = live_points(state), state.settings.round_size
         sampler = _sampler_of_round(state, live)
-        words = words_at(state.seed, state.front.round, Stream.LABELS)
+        words = words_at(state.seed, num_nested(state), Stream.LABELS)
         return cls(
             sampler=sampler,
             size=size,
@@ -159,13 +159,15 @@ class Round:
             )
         points, values, accepted = map(fetch, draws)
         keep = accepted & (values >= self.live.threshold)
-        (points, values), ends = append_rows(pending[:2], pending.filled, (points, values), keep)
+        new: Any = points, values, np.arange(self.size, dtype=np.int32)
+        (points, values, batch_row), ends = append_rows(pending[:3], pending.filled, new, keep)
         # Kahan's sum: a round can take more trials than float32 counts exactly.
         added = fetch(request.num_trials) - pending.trials_rounding
         trials = pending.trials + added
         pending = Pending(
             points=points,
             log_likelihood=values,
+            batch_row=batch_row,
             filled=ends[-1],
             trials=trials,
             trials_rounding=(trials - pending.trials) - added,
@@ -192,6 +194,17 @@ def with_prepared_sampler(state: State, is_due: Any) -> State:
     return replace(state, sampler_state=sampler_state)
 
 
+def _new_founders(state: State, live: Record) -> Array:
+    """Of the pending points. Each is its own, unless it ends a walk whose start is known."""
+    settings, pending, xp = state.settings, state.pending, array_module(live.founder)
+    own = num_nested(state) + xp.arange(len(pending.points), dtype=np.int32)
+    chains_per_point, rest = divmod(settings.round_size, settings.num_live)
+    if rest or not calls.is_built_in(settings.sampler):
+        return own
+    inherited = rows(live.founder, pending.batch_row // chains_per_point)
+    return xp.where(xp.isnan(pending.log_volume), inherited, own)
+
+
 def _commit(state: State, label_draws: Array, complete: Array) -> State:
     """Merge a complete round into the record. Otherwise this rewrites what is already there.
 
@@ -213,11 +226,13 @@ def _commit(state: State, label_draws: Array, complete: Array) -> State:
     used, is_new = rank < count + added, order >= count
     points = rows(xp.concatenate([live.points, pending.points]), order)
     born = xp.where(is_new, round_, rows(pad_rows(live.born, count + room), order))
+    founders = xp.concatenate([live.founder, _new_founders(state, live)])
     pool = Record(
         points=xp.where(used[:, None], points, 0),
         log_likelihood=xp.where(used, values, 0),
         born=born * used,
         died=round_ * used,
+        founder=rows(founders, order) * used,
     )
 
     measured = ~xp.isnan(pending.log_volume)

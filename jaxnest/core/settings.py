@@ -17,6 +17,8 @@ from jaxnest.samplers.protocol import Sampler
 LARGEST_BUDGET = 2_000_000_000  # counters are 32-bit
 # Enough to tell whether rounding matters to a quarter of the posterior.
 NUM_PROBES = 64
+# Enough for a mode that fills a few per cent of its contour.
+DEFAULT_NUM_LIVE = 400
 # The final phase keeps about as many samples as the nested rounds give effective ones, or this
 # many times `target_ess`, since their weights are not quite equal.
 _SLOTS_PER_LIVE_POINT, _SLOTS_PER_EFFECTIVE_SAMPLE = 10, 1.5
@@ -34,7 +36,7 @@ class Options:
     """The options of `run`, as given."""
 
     sampler: Sampler | None = None
-    num_live: int = 400
+    num_live: int | None = None
     tolerance: float = 0.01
     target_error: float | None = None
     target_ess: float | None = None
@@ -58,6 +60,8 @@ class Settings:
     max_samples: int
     may_grow: bool
     """Whether the user left `max_samples` open."""
+    may_add_live_points: bool
+    """Whether the user left the effort to the default sampler."""
     num_slots: int
     """Samples kept from the final importance phase; 0 if there is none."""
     batch_size: int | None
@@ -180,7 +184,7 @@ def configure(periodic: tuple[bool, ...], given: dict[str, Any]) -> tuple[Settin
         return default if value is None else check(name, value, *limit)
 
     sampler = Auto() if options.sampler is None else check_sampler(options.sampler)
-    num_live = whole_number("num_live", options.num_live)
+    num_live = optional("num_live", whole_number, DEFAULT_NUM_LIVE)
     if num_live < (least := max(10, 2 * ndim + 2)):
         raise ValueError(
             f"num_live={num_live} is too few live points for {ndim} dimensions. "
@@ -190,6 +194,8 @@ def configure(periodic: tuple[bool, ...], given: dict[str, Any]) -> tuple[Settin
     target_error = optional("target_error", positive_number, math.inf)
     target_ess = optional("target_ess", positive_number, 0.0)
     room, pool = default_room(ndim, num_live, round_size), num_live + 2 * round_size
+    num_slots = _num_slots(options, sampler, num_live)
+    sizes_are_open = options.num_live is options.round_size is options.max_samples is None
     settings = Settings(
         sampler=sampler,
         periodic=periodic,
@@ -197,7 +203,8 @@ def configure(periodic: tuple[bool, ...], given: dict[str, Any]) -> tuple[Settin
         round_size=round_size,
         max_samples=optional("max_samples", whole_number, room, pool),
         may_grow=options.max_samples is None,
-        num_slots=_num_slots(options, sampler, num_live),
+        may_add_live_points=sizes_are_open and type(sampler) is Auto and num_slots > 0,
+        num_slots=num_slots,
         batch_size=optional("batch_size", whole_number, None),
         devices=None if options.devices is None else check_devices(options.devices),
     )

@@ -1,13 +1,13 @@
 """The final importance phase: draws from a mixture that is fitted to the samples.
 
-The even rows of the record train the mixture. The odd rows are held out, and measure the share s
-of the posterior that the draws miss once their weights are capped. Then Z = mean weight / (1 - s),
-which is bridge sampling: it needs no volume from the nested rounds, and its variance is finite
-however poor the fit.
+Some lineages of the nested samples train the mixture. The others are held out, and measure the
+share s of the posterior that the draws miss once their weights are capped. Then
+Z = mean weight / (1 - s), which is bridge sampling: it needs no volume from the nested rounds, and
+its variance is finite however poor the fit.
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -30,16 +30,16 @@ from jaxnest.core.task import can_afford, count_values
 from jaxnest.geometry.mixture import blank_mixture
 from jaxnest.numerics.arrays import (
     float_dtype,
-    map_used_rows,
+    map_marked_rows,
     pad_rows,
     read_rows,
-    rows,
     systematic_indices,
     write_rows,
 )
 from jaxnest.numerics.randomness import words_at
 from jaxnest.numerics.staging import array_module, branch, fetch, select
 from jaxnest.results.evidence import Estimate, importance_weights
+from jaxnest.results.lineages import Lineages, trace_lineages
 
 # A held-out sample counts as this much of an independent draw when the cap is set. Fewer than
 # one, since walkers leave their samples correlated.
@@ -77,15 +77,28 @@ def blank_refinement(settings: Settings, xp: Any) -> Refinement:
         log_likelihood=zeros(settings.num_slots),
         weights=zeros(settings.num_slots),
         squared_weights=zeros(settings.num_slots),
-        excess=zeros(settings.max_samples // 2),
-        past_excess=zeros(settings.max_samples // 2),
+        excess=zeros(settings.max_samples),
+        past_excess=zeros(settings.max_samples),
         finished=no,
     )
 
 
-def nested_weights(state: State) -> tuple[Array, Array]:
-    """ln Z less the best ln L, and the log weights of the rows of `used_part`."""
-    return importance_weights(*used_part(state), num_nested(state), state.front.best)
+class Nested(NamedTuple):
+    """What the nested rounds found, for the rows of `used_part`."""
+
+    log_z: Array
+    """Less the best ln L."""
+    log_weights: Array
+    weights: Array
+    lineages: Lineages
+
+
+def weigh_nested(state: State) -> Nested:
+    record, rounds = used_part(state)
+    log_z, log_weights = importance_weights(record, rounds, num_nested(state), state.front.best)
+    weights = array_module(log_z).exp(log_weights)
+    lineages = trace_lineages(record.founder, weights, len(weights))
+    return Nested(log_z=log_z, log_weights=log_weights, weights=weights, lineages=lineages)
 
 
 def _wanted_error(state: State) -> Array:
@@ -112,36 +125,37 @@ def _effective_size(weights: Array) -> Array:
 
 
 def summed_excess(refinement: Refinement, count: int) -> Array:
-    """Over all draws so far, for the first `count` held-out samples."""
+    """Over all draws so far, for the first `count` nested samples."""
     draws = refinement.num_draws - refinement.stage_start
     return refinement.past_excess[:count] + refinement.excess[:count] * draws
 
 
-def _open_stage(state: State, refinement: Refinement, log_z: Array, weights: Array) -> Refinement:
-    settings, record, xp = state.settings, used_part(state)[0], array_module(weights)
+def _open_stage(state: State, refinement: Refinement, nested: Nested) -> Refinement:
+    settings, record, xp = state.settings, used_part(state)[0], array_module(nested.weights)
+    held_out = nested.weights * nested.lineages.held_out
     # Both sources stand for the posterior; each counts by its effective size.
-    sources = [w * _size_over_sum(w) for w in (weights[::2], refinement.weights)]
+    sources = [w * _size_over_sum(w) for w in (nested.weights - held_out, refinement.weights)]
     chosen = systematic_indices(0.5, xp.concatenate(sources), importance.training_size(settings))
     drawn = chosen - len(sources[0])
     training = xp.where(
         drawn[:, None] < 0,
-        xp.take(record.points, 2 * chosen, axis=0, mode="clip"),
+        xp.take(record.points, chosen, axis=0, mode="clip"),
         xp.take(refinement.points, drawn, axis=0, mode="clip"),
     )
     mixture, seam = importance.fit(training, settings.periodic, len(refinement.mixture.weights))
 
-    def log_density(indices: Array) -> Array:
-        points = rows(record.points, indices)
+    def log_density(points: Array) -> Array:
         return importance.log_density(mixture, seam, points, settings.periodic)
 
-    odd_rows = 2 * xp.arange(len(weights) // 2, dtype=np.int32) + 1
-    log_proposal = map_used_rows(log_density, odd_rows, num_nested(state) // 2, settings.block)
+    log_proposal = map_marked_rows(
+        log_density, record.points, held_out > 0, num_nested(state), settings.block
+    )
     expected = xp.maximum(0.5 / _wanted_error(state) ** 2, refinement.stage_end)
-    log_cap = xp.log(expected / (_TRUST * _effective_size(weights[1::2])))
-    log_ratio = record.log_likelihood[1::2] - state.front.best - log_z - log_proposal
+    log_cap = xp.log(expected / (_TRUST * _effective_size(held_out)))
+    log_ratio = record.log_likelihood - state.front.best - nested.log_z - log_proposal
     excess = xp.where(xp.isnan(log_ratio), 1, xp.maximum(-xp.expm1(log_cap - log_ratio), 0))
     room, dtype = len(refinement.excess), refinement.excess.dtype
-    excess = xp.where(odd_rows < num_nested(state), excess, 0)
+    excess = xp.where(held_out > 0, excess, 0)
     return refinement._replace(
         mixture=mixture,
         seam=seam,
@@ -153,10 +167,20 @@ def _open_stage(state: State, refinement: Refinement, log_z: Array, weights: Arr
     )
 
 
-def refined_estimate(refinement: Refinement, log_z: Array, weights: Array) -> Estimate:
-    """From the nested ln Z and weights. Its weights are the held-out rows', then the slots'."""
-    xp, held_out = array_module(weights), weights[1::2] / weights[1::2].sum()
-    excess = summed_excess(refinement, len(held_out)) / refinement.num_draws
+def _held_out(refinement: Refinement, nested: Nested) -> tuple[Array, Array]:
+    """The normalised weights of the held-out samples, and the share of each that the draws miss."""
+    weights = nested.weights * nested.lineages.held_out
+    return weights / weights.sum(), summed_excess(refinement, len(weights)) / refinement.num_draws
+
+
+def missed_share(refinement: Refinement, nested: Nested) -> Array:
+    held_out, excess = _held_out(refinement, nested)
+    return (held_out * excess).sum()
+
+
+def refined_estimate(refinement: Refinement, nested: Nested) -> Estimate:
+    """Its weights are the nested rows', then the slots'."""
+    xp, (held_out, excess) = array_module(nested.weights), _held_out(refinement, nested)
     missed, total = xp.sum(held_out * excess), xp.sum(refinement.weights)
     variance = (
         xp.maximum(xp.sum(refinement.squared_weights) / total**2 - 1 / refinement.num_draws, 0)
@@ -164,17 +188,17 @@ def refined_estimate(refinement: Refinement, log_z: Array, weights: Array) -> Es
     )
     shares = xp.concatenate([held_out * excess, refinement.weights * ((1 - missed) / total)])
     return Estimate(
-        log_z=log_z + xp.log(total / refinement.num_draws) - xp.log1p(-missed),
+        log_z=nested.log_z + xp.log(total / refinement.num_draws) - xp.log1p(-missed),
         # Too few draws cannot tell their own error.
         variance=xp.where(refinement.num_draws < len(refinement.weights), np.inf, variance),
         log_weights=xp.log(shares),
     )
 
 
-def _close_stage(state: State, refinement: Refinement, log_z: Array, weights: Array) -> Refinement:
+def _close_stage(state: State, refinement: Refinement, nested: Nested) -> Refinement:
     """If the stage is complete, stop or plan the next one."""
-    settings, xp, drawn = state.settings, array_module(weights), refinement.num_draws
-    estimate = refined_estimate(refinement, log_z, weights)
+    settings, xp, drawn = state.settings, array_module(nested.weights), refinement.num_draws
+    estimate = refined_estimate(refinement, nested)
     variance = xp.where(xp.isnan(estimate.variance), 1, estimate.variance)
     too_noisy = variance / (_ERROR_MARGIN * _wanted_error(state)) ** 2
     too_few = _effective_size(xp.exp(estimate.log_weights)) < _ESS_MARGIN * state.goals.target_ess
@@ -203,9 +227,7 @@ class Stage:
     seed: Array
     eval_limit: Array
     best: Array
-    nested_log_z: Array
-    """Less `best`."""
-    nested_weights: Array
+    nested: Nested
     tally: Tally
     refinement: Refinement
 
@@ -213,8 +235,7 @@ class Stage:
     def begin(cls, state: State) -> Self:
         settings, refinement = state.settings, state.refinement
         assert refinement is not None
-        log_z, log_weights = nested_weights(state)
-        weights = array_module(log_z).exp(log_weights)
+        nested = weigh_nested(state)
         return cls(
             periodic=settings.periodic,
             size=settings.refine_batch,
@@ -222,13 +243,12 @@ class Stage:
             seed=state.seed,
             eval_limit=eval_limit(state),
             best=state.front.best,
-            nested_log_z=log_z,
-            nested_weights=weights,
+            nested=nested,
             tally=state.tally,
             refinement=branch(
                 refinement.stage_is_open,
                 lambda: refinement,
-                lambda: _open_stage(state, refinement, log_z, weights),
+                lambda: _open_stage(state, refinement, nested),
             ),
         )
 
@@ -245,7 +265,7 @@ class Stage:
         points, valid, log_proposal, luck = map(fetch, request)
         tally, values = count_values(self.tally, values, valid, self.cost)
         xp, old = array_module(values), self.refinement
-        log_ratio = values - self.best - self.nested_log_z - log_proposal
+        log_ratio = values - self.best - self.nested.log_z - log_proposal
         weights = xp.where(xp.isnan(log_ratio), 0, xp.exp(xp.minimum(log_ratio, old.log_cap)))
 
         start = old.num_draws % len(old.weights)
@@ -276,5 +296,5 @@ class Stage:
 
     def end(self, state: State) -> State:
         state = replace(state, tally=self.tally)
-        closed = _close_stage(state, self.refinement, self.nested_log_z, self.nested_weights)
+        closed = _close_stage(state, self.refinement, self.nested)
         return replace(state, refinement=closed)

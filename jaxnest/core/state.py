@@ -53,6 +53,8 @@ class Pending(NamedTuple):
 
     points: Array
     log_likelihood: Array
+    batch_row: Array
+    """Where each stood in its batch, which for a walker tells its start."""
     filled: Array
     trials: Array
     trials_rounding: Array
@@ -77,7 +79,7 @@ class Refinement(NamedTuple):
     """Summed over each slot's draws, like `squared_weights`."""
     squared_weights: Array
     excess: Array
-    """For each held-out nested sample, the share of its weight that the cap cuts off."""
+    """For each nested sample that is held out, the share of its weight that the cap cuts off."""
     past_excess: Array
     """The same, summed over the draws of earlier stages."""
     finished: Array
@@ -186,7 +188,7 @@ def with_room(state: State, max_samples: int) -> State:
     """The same run, with room for more samples."""
     settings, refinement = replace(state.settings, max_samples=max_samples), state.refinement
     if refinement is not None:
-        excess, past = pad_rows((refinement.excess, refinement.past_excess), max_samples // 2)
+        excess, past = pad_rows((refinement.excess, refinement.past_excess), max_samples)
         refinement = refinement._replace(excess=excess, past_excess=past)
     return replace(
         state,
@@ -202,6 +204,7 @@ def blank_pending(settings: Settings, xp: Any) -> Pending:
     return Pending(
         points=xp.zeros((room, settings.ndim), zero.dtype),
         log_likelihood=xp.zeros(room, zero.dtype),
+        batch_row=xp.zeros(room, np.int32),
         filled=xp.zeros((), np.int32),
         trials=zero,
         trials_rounding=zero,

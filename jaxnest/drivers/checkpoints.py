@@ -68,9 +68,12 @@ def load_checkpoint(
     with jax.enable_x64(header["precision"] == "float64"):
         settings, goals = configure(periodic_axes(model), options)
     state = load_state(path, header, arrays, model, evaluator, settings.sampler)
+    if settings.may_add_live_points and state.settings.may_add_live_points:
+        sizes = ("num_live", "round_size", "num_slots")
+        settings = replace(settings, **{name: getattr(state.settings, name) for name in sizes})
     saved, asked = (
-        {**vars(sizes), **aims._asdict(), "refine": sizes.num_slots > 0}
-        for sizes, aims in ((state.settings, state.goals), (settings, goals))
+        {**vars(shapes), **aims._asdict(), "refine": shapes.num_slots > 0}
+        for shapes, aims in ((state.settings, state.goals), (settings, goals))
     )
     for name in ("num_live", "round_size", "tolerance", "target_error", "target_ess", "refine"):
         if saved[name] != asked[name]:

@@ -104,7 +104,9 @@ def compile_ahead(model: Any, goals: Goals, settings: Settings) -> None:
     is_traced = isinstance(model, TracedModel)
     programs = model.programs if is_traced else ()
     # No kernel depends on the room.
-    settings = replace(settings, max_samples=settings.pool_size, may_grow=False)
+    settings = replace(
+        settings, max_samples=settings.pool_size, may_grow=False, may_add_live_points=False
+    )
     dtype, device = float_dtype(), jax.default_device.value
     is_compiled = _is_compiled(settings, dtype, device, *programs)
     if is_compiled[0]:

@@ -11,6 +11,7 @@ from jaxnest.core.settings import configure
 from jaxnest.core.state import State
 from jaxnest.drivers import fused
 from jaxnest.drivers.checkpoints import Saver, load_checkpoint, with_limits
+from jaxnest.drivers.ends import with_parameters
 from jaxnest.drivers.host import HostDriver, on_host, own_copy
 from jaxnest.drivers.memory import check_run_fits
 from jaxnest.drivers.precision import runs_in_float64, warn_if_data_is_rounded
@@ -42,15 +43,13 @@ class FusedCall:
     def step(self, state: State) -> State:
         return fused.advance(state, self.evaluator, np.int32(1))
 
-    def advance(self, state: State, progress: bool = False) -> State:
+    def complete(self, state: State, progress: bool, in_cube: bool = False) -> tuple[State, Result]:
         reject_when_traced(progress=progress)
-        return fused.advance(state, self.evaluator)
+        state = fused.advance(state, self.evaluator)
+        return state, (fused.conclude_in_cube if in_cube else fused.conclude)(state, self.evaluator)
 
     def hand_over(self, state: State) -> State:
         return state
-
-    def conclude_in_cube(self, state: State) -> Result:
-        return fused.conclude_in_cube(state, self.evaluator)
 
     def conclude(self, state: State) -> Result:
         return fused.conclude(state, self.evaluator)
@@ -92,7 +91,7 @@ class HostCall:
         with self._driving(state) as driver:
             return driver.step(state)
 
-    def advance(self, state: State, progress: bool = False) -> State:
+    def complete(self, state: State, progress: bool, in_cube: bool = False) -> tuple[State, Result]:
         with (
             self._driving(state) as driver,
             progress_bar(progress, unit=" evals", initial=int(state.num_evals)) as bar,
@@ -104,20 +103,22 @@ class HostCall:
                 if bar is not None:
                     show_state(bar, state)
 
-            return driver.advance(state, watch)
+            state, result = driver.complete(state, watch)
+        return state, self._finished(state, result, in_cube)
 
     def hand_over(self, state: State) -> State:
         return to_device(self._driver.hand_over(state))
 
-    def conclude_in_cube(self, state: State) -> Result:
-        with self._driving(state) as driver:
-            result = driver.conclude_in_cube(state)
+    def _finished(self, state: State, result: Result, in_cube: bool) -> Result:
+        if not in_cube:
+            with self._driving(state) as driver:
+                result = with_parameters(result, driver.model, state.settings)
         return to_device(padded(result, state.settings.result_size))
 
     def conclude(self, state: State) -> Result:
         with self._driving(state) as driver:
-            result = driver.conclude(state)
-        return to_device(padded(result, state.settings.result_size))
+            result = driver.conclude_in_cube(state)
+        return self._finished(state, result, in_cube=False)
 
 
 def read_model(model: Model, inputs: Any) -> tuple[TracedModel | PythonEvaluator, bool]:

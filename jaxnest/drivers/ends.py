@@ -5,9 +5,9 @@ from dataclasses import replace
 from jax import Array
 
 from jaxnest.core.finish import ask_last, tell_last
-from jaxnest.core.first import ask_first, tell_first
+from jaxnest.core.first import ask_first, blank_tally, tell_first
 from jaxnest.core.settings import Goals, Settings
-from jaxnest.core.state import State
+from jaxnest.core.state import State, Tally
 from jaxnest.model.evaluation import Evaluator, Spread
 from jaxnest.numerics.staging import fetch
 from jaxnest.results.result import Result
@@ -17,13 +17,14 @@ def spread_of(settings: Settings) -> Spread:
     return Spread(batch_size=settings.batch_size, devices=settings.devices)
 
 
-def first_state(seed: Array, model: Evaluator, goals: Goals, settings: Settings) -> State:
-    request = ask_first(seed, settings)
+def first_state(
+    seed: Array, model: Evaluator, goals: Goals, settings: Settings, tally: Tally | None = None
+) -> State:
+    """A further attempt goes on from the `tally` of the last, which also gives it new keys."""
+    tally = blank_tally(fetch(model.prior_is_valid)) if tally is None else tally
+    request = ask_first(seed, settings, tally)
     values = model.log_likelihoods(request.points, spread_of(settings))
-    valid = fetch(model.prior_is_valid)
-    return tell_first(
-        request, values, seed=seed, settings=settings, goals=goals, prior_is_valid=valid
-    )
+    return tell_first(request, values, seed=seed, settings=settings, goals=goals, tally=tally)
 
 
 def result_in_cube(state: State, model: Evaluator) -> Result:

@@ -76,8 +76,8 @@ def log_evidence(key: Array, model: Model, **options: Any) -> Array:
     )
     is_fused = is_traced((key, fixed)) or is_staging()
     call = FusedCall(fixed) if is_fused else HostCall(fixed_model, fixed)
-    state = call.advance(call.start(as_key(key), options, checkpoint), progress)
-    result = call.conclude_in_cube(state)
+    state = call.start(as_key(key), options, checkpoint)
+    state, result = call.complete(state, progress, in_cube=True)
     warn_about(result)
     if not under_trace:
         return result.log_z if result.converged else result.log_z * jnp.nan

@@ -14,14 +14,15 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxnest.core.effort import next_attempt
 from jaxnest.core.rounds import Round
 from jaxnest.core.settings import Goals, Settings
 from jaxnest.core.stages import Stage
 from jaxnest.core.state import State, is_full, used_part, with_room
 from jaxnest.drivers.compiling import caching_small_programs, compile_ahead, compiler_options
-from jaxnest.drivers.ends import first_state, result_in_cube, spread_of, with_parameters
+from jaxnest.drivers.ends import first_state, result_in_cube, spread_of
 from jaxnest.drivers.hot_loops import HotLoops
-from jaxnest.drivers.memory import check_run_fits, next_room
+from jaxnest.drivers.memory import check_run_fits, next_room, run_fits
 from jaxnest.model.evaluation import TracedModel, is_self_contained
 from jaxnest.model.memo import Notebook
 from jaxnest.model.python_evaluator import PythonEvaluator
@@ -159,6 +160,18 @@ class HostDriver:
 
         return jax.tree.map(narrow, result_in_cube(state, self.model))
 
-    def conclude(self, state: State) -> Result:
-        """Without padding."""
-        return with_parameters(self.conclude_in_cube(state), self.model, state.settings)
+    def complete(self, state: State, watch: Watcher) -> tuple[State, Result]:
+        """Run to the end, and start again with more live points while that is not enough.
+
+        The result is in the cube. An attempt that fell short adds only its evaluations: pooling
+        it would bring back the very bias that it is suspected of.
+        """
+        while True:
+            state = self.advance(state, watch)
+            result = self.conclude_in_cube(state)
+            settings = next_attempt(result, state.settings, state.goals)
+            if settings is None or not run_fits(self.model, settings):
+                return state, result
+            compile_ahead(self.model, state.goals, settings)
+            tally = state.tally._replace(num_evals=result.num_evals)
+            state = first_state(state.seed, self.model, state.goals, settings, tally)

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from dataclasses import replace
 from functools import partial
 from threading import Event
 from typing import Any
@@ -13,14 +12,16 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxnest.core.effort import next_attempt
 from jaxnest.core.settings import Goals, Settings, check_devices, configure
 from jaxnest.drivers import fused
 from jaxnest.drivers.collect import collect, require_room
 from jaxnest.drivers.compiling import compile_ahead
 from jaxnest.drivers.cores import num_cores
 from jaxnest.drivers.dispatch import read_model
+from jaxnest.drivers.ends import with_parameters
 from jaxnest.drivers.host import HostDriver, on_host
-from jaxnest.drivers.memory import check_run_fits, next_room, runs_that_fit, sample_bytes
+from jaxnest.drivers.memory import check_run_fits, runs_that_fit, sample_bytes
 from jaxnest.drivers.precision import runs_in_float64, warn_if_data_is_rounded
 from jaxnest.drivers.progress import progress_bar, reject_when_traced
 from jaxnest.drivers.stacks import Stack, split_stack
@@ -97,26 +98,32 @@ def _runs_on_devices(
 
         return jax.tree.map(place_leaf, tree)
 
-    shared, first = place(stack.shared), 0
-    while first < count:
+    shared = place(stack.shared)
+    for first in range(0, count, size):
         # The last chunk repeats a run, so that it needs no program of its own.
         runs = np.minimum(np.arange(first, first + size), count - 1)
         chunk = Stack(shared=shared, stacked=place(stack.take(runs)))
         results = _run_sharded(place(seeds[runs]), chunk, goals, settings, devices, chunk_size)
         results = to_host(results)
-        is_full = settings.may_grow and np.any(results.status == Status.MAX_SAMPLES)
-        if is_full and (room := next_room(stack.shared, settings)):
-            settings = replace(settings, max_samples=room)  # a program's sizes are fixed
-            continue
-        for index in range(min(size, count - first)):
-            yield results[index], settings.result_size
-        first += size
+        for index in range(first, min(first + size, count)):
+            run = results[index - first], settings.result_size
+            if _needs_the_host(run[0], goals, settings):
+                model = stack.join(stack.take(index))
+                with on_host(model, float_dtype() == np.float64):
+                    run = _on_the_host(seeds[index], model, goals, settings, Event())
+            yield run
+
+
+def _needs_the_host(result: Result, goals: Goals, settings: Settings) -> bool:
+    """Whether a run in a program of fixed sizes would have outgrown them."""
+    is_full = settings.may_grow and result.status == Status.MAX_SAMPLES
+    return bool(is_full) or next_attempt(result, settings, goals) is not None
 
 
 def _on_the_host(seed: Array, model: Any, goals: Goals, settings: Settings, stop: Event) -> Sized:
     driver = HostDriver(model)
-    state = driver.advance(driver.start(seed, goals, settings), lambda *_: stop.is_set())
-    return driver.conclude(state), state.settings.result_size
+    state, result = driver.complete(driver.start(seed, goals, settings), lambda *_: stop.is_set())
+    return with_parameters(result, driver.model, state.settings), state.settings.result_size
 
 
 def _in_one_program(
@@ -130,7 +137,7 @@ def _in_one_program(
             if to_host(state).done:
                 break
         result = to_host(fused.conclude(state, model))
-    if settings.may_grow and result.status == Status.MAX_SAMPLES:
+    if _needs_the_host(result, goals, settings) and not stop.is_set():
         return _on_the_host(seed, model, goals, settings, stop)
     return result, settings.result_size
 

@@ -95,6 +95,10 @@ def runs_that_fit(model: Any, settings: Settings) -> int:
     return int(min(max(_SHARE_FOR_RUNS * available_bytes() / needed, 1), _MAX_RUNS_AT_ONCE))
 
 
+def run_fits(model: Any, settings: Settings) -> bool:
+    return run_bytes(model, settings) + likelihood_bytes(model, settings) <= available_bytes()
+
+
 def next_room(model: Any, settings: Settings) -> int | None:
     """A larger `max_samples`, or None if the memory has none to give."""
     for factor in (2, 1.25):

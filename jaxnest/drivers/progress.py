@@ -33,7 +33,8 @@ def show_state(bar: Any, state: State) -> None:
     live_share = np.exp(float(front.log_z_live) - log_z)
     phase = f"{draws:,} final draws" if draws else f"{live_share:.0%} of Z live"
     bar.set_postfix_str(
-        f"ln Z ≈ {log_z + float(front.best):.2f}, efficiency {100 * efficiency:.3g}%, {phase}",
+        f"ln Z ≈ {log_z + float(front.best):.2f}, efficiency {100 * efficiency:.3g}%, {phase}, "
+        f"{state.settings.num_live:,} live points",
         refresh=False,
     )
     bar.update(num_evals - bar.n)

@@ -20,7 +20,7 @@ def run(
     model: Model,
     *,
     sampler: Sampler | None = None,
-    num_live: int = 400,
+    num_live: int | None = None,
     tolerance: float = 0.01,
     target_error: float | None = None,
     target_ess: float | None = None,
@@ -40,7 +40,8 @@ def run(
         key: A JAX random key. The same key gives the same result.
         model: What to integrate.
         sampler: How to draw above a threshold. None is `Auto()`.
-        num_live: Live points. More of them find smaller modes, at a proportional cost.
+        num_live: Live points. More of them find smaller modes, at a proportional cost. By
+            default 400; outside a trace, the default sampler takes more if those prove too few.
         tolerance: The share of Z that the live points may still hold at the end. Lower it if a
             narrow spike may sit on top of a broad peak.
         target_error: Keep drawing until `log_z_err` is at most this.
@@ -74,7 +75,7 @@ def run(
     }
     call = call_with(model, key)
     state = call.start(as_key(key), options | unknown, checkpoint)
-    result = call.conclude(call.advance(state, progress))
+    result = call.complete(state, progress)[1]
     warn_about(result)
     return result
 
@@ -90,6 +91,6 @@ def resume(
     """Take a state to the end of its run, with higher limits if it had reached one."""
     check_pair(state, model)
     call = call_with(model, state)
-    result = call.conclude(call.advance(call.take_over(state, max_evals, max_samples), progress))
+    result = call.complete(call.take_over(state, max_evals, max_samples), progress)[1]
     warn_about(result)
     return result

@@ -89,6 +89,8 @@ class Model:
             pytree for each sample.
     """
 
+    _has_aux = False
+
     def __init__(
         self,
         log_likelihood: Callable[..., Any],

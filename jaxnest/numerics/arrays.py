@@ -164,6 +164,18 @@ def map_used_rows(fn: Callable[[Array], T], inputs: Array, num_used: Any, block:
     return lax.fori_loop(jnp.int32(0), (num_used + block - 1) // block, apply, empty)
 
 
+def map_marked_rows(
+    fn: Callable[[Array], Array], inputs: Array, marked: Array, num_used: Any, block: int
+) -> Any:
+    """The same for one number a row, where only the marked rows matter."""
+    if array_module(inputs, num_used) is jnp:
+        return map_used_rows(fn, inputs, num_used, block)
+    outputs = np.zeros(len(inputs), inputs.dtype)
+    if marked.any():
+        outputs[marked] = map_used_rows(fn, inputs[marked], num_used, block)
+    return outputs
+
+
 def zeros_like_output(fn: Callable[..., T], *args: Any) -> T:
     return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(fn, *args))
 

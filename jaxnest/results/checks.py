@@ -9,6 +9,10 @@ from jaxnest.numerics.staging import array_module, special_module
 
 SIGNIFICANCE = 1e-3
 _WEIGHT_LIMIT = 0.02
+# Above this, the nested estimate rests on so few lineages that they cannot tell its error.
+_KINSHIP_LIMIT = 0.1
+# A final phase that misses less of the posterior than this does not lean on that estimate.
+_HARMLESS_MISS = 0.02
 # With few live points, even healthy weights are large: up to about this many over their number.
 _WEIGHT_LIMIT_IN_LIVE_POINTS = 4
 
@@ -28,19 +32,30 @@ class Checks(NamedTuple):
     """For merged runs, whether their scatter fits their error bars."""
     scatter_ratio: Array
     """For merged runs, their scatter over their error bars."""
+    kinship: Array = np.nan  # type: ignore[assignment]
+    """Where the final phase fits badly, the chance that two samples descend from one draw."""
 
     @property
     def passed(self) -> Array:
         xp = array_module(*self)
         least_p = xp.fmin(xp.fmin(self.insertion_p, self.volume_p), self.scatter_p)
-        return ~(least_p < SIGNIFICANCE) & ~(self.max_weight > self.weight_limit)
+        few = (self.max_weight > self.weight_limit) | (self.kinship > _KINSHIP_LIMIT)
+        return ~(least_p < SIGNIFICANCE) & ~few
 
 
 def two_sided_p(z: Array) -> Array:
     return special_module(z).erfc(abs(z) / 2**0.5)
 
 
-def check_run(insertion_z: Array, volume_z: Array, log_weights: Array, num_live: int) -> Checks:
+def check_run(
+    *,
+    insertion_z: Array,
+    volume_z: Array,
+    log_weights: Array,
+    kinship: Array,
+    missed: Array,
+    num_live: int,
+) -> Checks:
     limit = max(_WEIGHT_LIMIT, _WEIGHT_LIMIT_IN_LIVE_POINTS / num_live)
     xp = array_module(log_weights)
     not_merged = xp.asarray(np.nan, log_weights.dtype)
@@ -51,6 +66,7 @@ def check_run(insertion_z: Array, volume_z: Array, log_weights: Array, num_live:
         weight_limit=xp.asarray(limit, log_weights.dtype),
         scatter_p=not_merged,
         scatter_ratio=not_merged,
+        kinship=xp.where((kinship > 0) & ~(missed < _HARMLESS_MISS), kinship, np.nan),
     )
 
 
@@ -69,6 +85,17 @@ def findings(checks: Checks) -> list[Finding]:
         if np.isnan(p).all():
             return []
         return [Finding(name, f"{prefix}p = {np.nanmin(p):.2g}", np.less(p, SIGNIFICANCE), advice)]
+
+    def lineages() -> list[Finding]:
+        if np.isnan(checks.kinship).all():
+            return []
+        advice = (
+            "The posterior rests on a few families of walks, which do not forget their start, so "
+            "the error bar is unreliable. Use more live points, or more steps with "
+            "sampler=Slice(num_steps), refine=True."
+        )
+        failed = np.greater(checks.kinship, _KINSHIP_LIMIT)
+        return [Finding("lineages", f"kinship {np.nanmax(checks.kinship):.2g}", failed, advice)]
 
     return [
         *by_p_value(
@@ -90,6 +117,7 @@ def findings(checks: Checks) -> list[Finding]:
             "A few samples carry much of the posterior, so the error bar is unreliable. "
             "Use more live points or a smaller tolerance.",
         ),
+        *lineages(),
         *by_p_value(
             "scatter of runs",
             checks.scatter_p,

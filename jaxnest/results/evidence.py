@@ -22,6 +22,8 @@ class Record(NamedTuple):
     """The round that drew the point."""
     died: Array
     """The round that removed it; for a live point, the latest round."""
+    founder: Array
+    """The number of the independent draw that it descends from, through the starts of walks."""
 
 
 class Rounds(NamedTuple):

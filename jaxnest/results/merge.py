@@ -132,7 +132,9 @@ def merge(*results: Result | Iterable[Result]) -> Result:
         weight_limit=number(max(run.checks.weight_limit.item() for run in kept)),
         scatter_p=number(scatter_p),
         scatter_ratio=number(ratio),
+        kinship=number(np.fmax.reduce([run.checks.kinship for run in kept])),
     )
+    live = [run.num_live for run in runs]
     fields: dict[str, Any] = {
         "log_z": number(log_z),
         "log_z_err": number(error),
@@ -148,6 +150,7 @@ def merge(*results: Result | Iterable[Result]) -> Result:
         "num_samples": np.int32(len(order)),
         "live_counts": counts.astype(np.int32),
         "birth_log_likelihood": pooled(*(run.birth_log_likelihood for run in runs)),
+        "num_live": None if None in live else np.sum(live, dtype=np.int32),
         "aux": jax.tree.map(pooled, *(run.aux for run in runs)),
     }
     # NumPy's integers, since the sums can pass 32 bits.

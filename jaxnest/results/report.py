@@ -13,6 +13,8 @@ from jaxnest.results.tables import Report, format_like, named_columns, plus_minu
 # A `Result`, whose own module imports this one.
 Readable = Any
 _MAX_LISTED_RUNS = 20
+# The factor that halves the errors of the nested rounds.
+_MORE_LIVE_POINTS = 4
 
 
 def require_one_run(result: Readable, what: str) -> None:
@@ -94,7 +96,8 @@ def summarise(result: Readable) -> Report:
             f"ln Z = {plus_minus(float(result.log_z), float(result.log_z_err))}"
             f"  (classic estimate {classic})",
             f"Information {result.information:.2f} nats, {result.ess:,.0f} effective samples, "
-            f"{int(result.num_evals):,} evaluations",
+            f"{int(result.num_evals):,} evaluations"
+            + ("" if result.num_live is None else f", {int(result.num_live):,} live points"),
         ]
     lines += [status_text(result), *_nan_text(result)]
     for name, figure, failed, advice in findings(result.checks):
@@ -117,10 +120,13 @@ def warn_about(result: Readable) -> None:
         problems.insert(0, status_text(result))
     else:
         # In a large batch, a few runs fail a check by chance.
-        problems += [
+        failures = [
             f"The check of {f.name} failed ({f.figure}). {f.advice}"
             for f in findings(result.checks)
             if f.failed.sum() > (0.02 * f.failed.size + 1 if f.failed.ndim else 0)
         ]
+        problems += failures
+        if failures and result.num_live is not None:
+            problems.append(f"Try num_live={_MORE_LIVE_POINTS * np.max(result.num_live)}.")
     if problems:
         warnings.warn(" ".join(problems), RunWarning, stacklevel=3)

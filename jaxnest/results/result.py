@@ -72,6 +72,8 @@ class Result:
     """The threshold above which each nested sample was drawn; -inf in the other rows."""
     aux: Any = None
     """With `has_aux`, what the likelihood returned beside ln L, with a row for each sample."""
+    num_live: Any = None
+    """The live points that the run ended up with. None in a file of format 1."""
 
     @property
     def converged(self) -> Array:

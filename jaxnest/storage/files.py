@@ -46,6 +46,8 @@ def save(path: PathLike, value: Result | State, model: Model | None = None) -> N
         arrays = named_fields(members.RESULT, value) | named_fields(members.CHECKS, value.checks)
         samples = store_tree(value.samples, "samples.", arrays)
         aux = store_tree(value.aux, "aux.", arrays)
+        if value.num_live is not None:
+            arrays["num_live"] = value.num_live
         return write_archive(path, {"kind": "result", "samples": samples, "aux": aux}, arrays)
     if np.ndim(value.num_evals):
         raise ValueError("This is a batch of states. Save each run's state to its own file.")
@@ -91,10 +93,11 @@ def load(path: PathLike, model: Model | None = None, *, sampler: Sampler | None 
         if not isinstance(model, Model):
             raise TypeError(f"{path} holds the state of a run. Pass its model: load(path, model).")
         return to_device(load_state(path, header, arrays, model, evaluator_for(model), sampler))
-    arrays = to_device(arrays)
+    arrays = to_device(migrated(header, arrays)[1])
     return Result(
         **fields_by_name(members.RESULT, arrays),
         checks=Checks(**fields_by_name(members.CHECKS, arrays)),
         samples=decode_tree(header["samples"], arrays.__getitem__),
         aux=decode_tree(header.get("aux"), arrays.__getitem__),
+        num_live=arrays.get("num_live"),
     )

@@ -27,6 +27,7 @@ CHECKS = {
     "checks.weight_limit": "weight_limit",
     "checks.scatter_p": "scatter_p",
     "checks.scatter_ratio": "scatter_ratio",
+    "checks.kinship": "kinship",
 }
 
 GOALS = {
@@ -46,6 +47,7 @@ RECORD = {
     "population/0/samples/log_likelihood": "log_likelihood",
     "population/0/samples/birth_round": "born",
     "population/0/samples/death_round": "died",
+    "population/0/samples/founder": "founder",
 }
 ROUNDS = {
     "population/0/rounds/threshold": "threshold",
@@ -71,6 +73,7 @@ FRONT = {
 PENDING = {
     "population/0/pending/points": "points",
     "population/0/pending/log_likelihood": "log_likelihood",
+    "population/0/pending/batch_row": "batch_row",
     "population/0/pending/count": "filled",
     "population/0/pending/trials": "trials",
     "population/0/pending/trials_rounding": "trials_rounding",
@@ -87,14 +90,15 @@ REFINEMENT = {
     "importance/slots/log_likelihood": "log_likelihood",
     "importance/slots/weights": "weights",
     "importance/slots/squared_weights": "squared_weights",
-    "importance/held_out/excess": "excess",
-    "importance/held_out/past_excess": "past_excess",
+    "importance/samples/excess": "excess",
+    "importance/samples/past_excess": "past_excess",
 }
 SIZES = {
     "live points": "num_live",
     "round size": "round_size",
     "room": "max_samples",
     "room may grow": "may_grow",
+    "live points may grow": "may_add_live_points",
     "slots": "num_slots",
     "batch size": "batch_size",
 }

@@ -42,8 +42,8 @@ _NAMES_OF_1 = {
     "refinement.log_likelihood": "slots/log_likelihood",
     "refinement.weights": "slots/weights",
     "refinement.squared_weights": "slots/squared_weights",
-    "refinement.excess": "held_out/excess",
-    "refinement.past_excess": "held_out/past_excess",
+    "refinement.excess": "samples/excess",
+    "refinement.past_excess": "samples/past_excess",
 }
 _SCRATCH_OF_1 = {
     "sampler": ("sampler_state",),
@@ -60,6 +60,13 @@ def _state_from_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Cont
     for name, array in arrays.items():
         group, _, field = name.partition(".")
         renamed[_GROUPS_OF_1[group] + _NAMES_OF_1.get(name, field)] = array
+    # Version 1 knew no lineages, and kept the excess only of the odd rows, which it held out.
+    renamed["population/0/samples/founder"] = np.arange(len(arrays["record.born"]), dtype=np.int32)
+    num_pending = len(arrays["pending.points"])
+    batch_rows = np.arange(num_pending, dtype=np.int32) % header["settings"]["round_size"]
+    renamed["population/0/pending/batch_row"] = batch_rows
+    for name in {"importance/samples/excess", "importance/samples/past_excess"} & renamed.keys():
+        renamed[name] = np.stack([np.zeros_like(renamed[name]), renamed[name]], axis=1).ravel()
     old, ndim = header["settings"], arrays["record.points"].shape[1]
     sizes = {
         "live points": old["num_live"],
@@ -67,6 +74,7 @@ def _state_from_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Cont
         "room": old["max_samples"],
         "room may grow": old["max_samples"]
         == default_room(ndim, old["num_live"], old["round_size"]),
+        "live points may grow": False,
         "slots": old["num_slots"],
         "batch size": old["batch_size"],
     }
@@ -74,7 +82,8 @@ def _state_from_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Cont
 
 
 def migrated(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
-    """A result of version 1 needs nothing."""
-    if header["version"] == 1 and header["kind"] == "state":
+    if header["version"] > 1:
+        return header, arrays
+    if header["kind"] == "state":
         return _state_from_1(header, arrays)
-    return header, arrays
+    return header, {**arrays, "checks.kinship": np.full_like(arrays["checks.max_weight"], np.nan)}

@@ -49,9 +49,9 @@ def write_state(path: PathLike, state: State, fingerprint: dict[str, Any] | None
     }
     scratch = {"sampler": jax.tree.leaves(state.sampler_state)}
     if refinement is not None:
-        held_out = slice(num_nested(state) // 2)
+        rows = slice(num_nested(state))
         used = refinement._replace(
-            excess=refinement.excess[held_out], past_excess=refinement.past_excess[held_out]
+            excess=refinement.excess[rows], past_excess=refinement.past_excess[rows]
         )
         arrays |= named_fields(members.REFINEMENT, used)
         scratch["proposal"] = jax.tree.leaves((refinement.mixture, refinement.seam))
