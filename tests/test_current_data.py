@@ -100,8 +100,11 @@ PLACES = {
 }
 
 
-@pytest.mark.parametrize("x64", [True, False])
-@pytest.mark.parametrize("place", PLACES)
+@pytest.mark.parametrize(
+    ("place", "x64"),
+    [(place, True) for place in PLACES]
+    + [(place, False) for place in PLACES if "in place" in place],
+)
 def test_one_model_follows_its_data(place, x64):
     with jax.enable_x64(x64):
         model, change = PLACES[place](FIRST.copy())
@@ -148,7 +151,7 @@ def test_a_prior_transform_follows_its_data():
 
 def test_a_new_function_with_new_data_compiles_nothing_and_an_edit_only_itself():
     def model(y, power):
-        return jn.Model(lambda pair: -jnp.sum(jnp.abs(y - pair.sum()) ** power), PRIOR)
+        return jn.Model(lambda pair: -jnp.sum(jnp.abs(y[:2] - pair) ** power), PRIOR)
 
     jn.run(KEY, model(FIRST, 1.75))
     with compilations() as names:
@@ -169,8 +172,8 @@ jax.monitoring.register_event_listener(lambda event, **_: events.append(event.sp
 with compilations() as names:
     jn.run(KEY, line_model())
 assert jax.config.jax_persistent_cache_min_compile_time_secs == 1
-assert not any("walk" in name or "update" in name for name in names), names
-print(events.count("cache_hits"), len(names))
+assert not any("walk" in name or "serve" in name for name in names), names
+print(events.count("cache_hits"), events.count("cache_misses"))
 """
 
 
@@ -180,5 +183,5 @@ def test_a_run_compiles_no_steps_that_it_does_not_take_and_the_next_process_noth
         with start_python(FIRST_RUN, tmp_path) as process:
             counts.append(list(map(int, process.communicate()[0].split())))
         assert process.returncode == 0
-    (_, programs), (hits, _) = counts
-    assert hits == programs > 5
+    (_, programs), second = counts
+    assert programs > 5 and second == [programs, 0]

@@ -1,4 +1,4 @@
-"""The host driver beside the fused one, its tiers, and storage that grows."""
+"""The host driver beside the fused one, its hot loops, and storage that grows."""
 
 import ast
 import graphlib
@@ -77,21 +77,13 @@ def test_under_a_trace_a_run_is_one_program_without_callbacks():
     assert "stablehlo.while" in text and not re.search("callback|infeed|outfeed", text)
 
 
-@pytest.mark.parametrize("x64", [True, False])
-@pytest.mark.parametrize(
-    ("model", "options"),
-    [(line_model(), {}), (jn.problems.loggamma(7).model, {"num_live": 60})],
-    ids=["regions", "steps"],
-)
-@pytest.mark.filterwarnings("ignore:The check of")
-def test_fusing_a_hot_loop_changes_no_bit(monkeypatch, model, options, x64):
-    results = []
-    for trips in (10**9, 0):
-        monkeypatch.setattr(hot_loops, "_STEPS_BEFORE_FUSING", trips)
-        monkeypatch.setattr(hot_loops, "_TRIPS_BEFORE_FUSING", trips)
-        with jax.enable_x64(x64):
-            results.append(jn.run(KEY, model, **options))
-    assert_same(*results)
+def test_a_hot_loop_gives_the_same_run_and_no_pause_changes_a_bit_of_it(line_result, monkeypatch):
+    monkeypatch.setattr(hot_loops, "_BATCHES_BEFORE_FUSING", 12)
+    result = jn.run(KEY, line_model())
+    assert_same_run(result, line_result)
+    monkeypatch.setattr(host, "_SLICE_SECONDS", 0)
+    assert_same(jn.run(KEY, line_model()), result)
+    assert_same(jn.finish(last_state(line_model()), line_model()), result)
 
 
 @pytest.fixture
@@ -125,7 +117,7 @@ def test_storage_stops_growing_where_memory_ends(little_room, monkeypatch):
         assert jn.run(KEY, line_model()).status == jn.Status.MAX_SAMPLES
 
 
-@pytest.mark.parametrize("least_runs_to_fuse", [500, 1])
+@pytest.mark.parametrize("least_runs_to_fuse", [200, 1])
 def test_runs_of_a_batch_grow_each_as_it_needs(little_room, monkeypatch, least_runs_to_fuse):
     monkeypatch.setattr(many, "_LEAST_RUNS_TO_FUSE", least_runs_to_fuse)
     widths = np.array([10.0, 0.01, 10.0])
@@ -152,7 +144,6 @@ def test_pauses_waste_no_evaluation(line_result, monkeypatch):
         counts.append(len(points))
         return evaluate(self, points, spread)
 
-    monkeypatch.setattr(hot_loops, "_TRIPS_BEFORE_FUSING", 10**9)
     monkeypatch.setattr(jn.model.evaluation.TracedModel, "log_likelihoods", counted)
     monkeypatch.setattr(host, "_SLICE_SECONDS", 1e-3)
     assert jn.run(KEY, line_model()).num_evals == sum(counts) + settings.NUM_PROBES

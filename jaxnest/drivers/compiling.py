@@ -16,6 +16,7 @@ from jaxnest.core.settings import Goals, Settings
 from jaxnest.core.stages import Stage
 from jaxnest.drivers.cores import num_cores
 from jaxnest.drivers.ends import first_state, result_in_cube, spread_of, with_parameters
+from jaxnest.drivers.hot_loops import HotLoop, is_hot
 from jaxnest.model.evaluation import TracedModel
 from jaxnest.numerics.arrays import float_dtype
 from jaxnest.numerics.kernels import kernel_mode
@@ -86,6 +87,9 @@ def _rehearse(model: Any, goals: Goals, settings: Settings) -> None:
         model.log_likelihoods(Stage.begin(state).ask()[1].points, spread)
     from_prior = Round.begin(state)
     for task in (replace(from_prior, sampler=sampler), from_prior):
+        if is_hot(task, model, spread):
+            HotLoop(seconds=1).serve(task, model, spread)
+            continue
         request = task.ask()[1]
         model.log_likelihoods(request.points, spread)
         task.tell(request, request.points[:, 0] + 1)

@@ -21,7 +21,7 @@ from jaxnest.core.stages import Stage
 from jaxnest.core.state import State, is_full, used_part, with_room
 from jaxnest.drivers.compiling import caching_small_programs, compile_ahead, compiler_options
 from jaxnest.drivers.ends import first_state, result_in_cube, spread_of
-from jaxnest.drivers.hot_loops import HotLoops
+from jaxnest.drivers.hot_loops import HotLoop, is_hot
 from jaxnest.drivers.memory import check_run_fits, next_room, run_fits
 from jaxnest.model.evaluation import TracedModel, is_self_contained
 from jaxnest.model.memo import Notebook
@@ -64,7 +64,7 @@ class HostDriver:
         if isinstance(model, TracedModel):
             model = replace(jax.device_put(model), prior_is_valid=fetch(model.prior_is_valid))
         self.model = model
-        self._hot_loops = HotLoops(model, _SLICE_SECONDS)
+        self._hot_loop = HotLoop(_SLICE_SECONDS)
 
     @property
     def _notebook(self) -> Notebook | None:
@@ -108,9 +108,9 @@ class HostDriver:
     def step(self, state: State) -> State:
         """Take a round or a stage."""
         state = self._with_room_to_go_on(state)
-        return state if state.done else self._take(state, np.inf, None)
+        return state if state.done else self._take(state, np.inf, lambda *_: None)
 
-    def _take(self, state: State, until: float, watch: Watcher | None) -> State:
+    def _take(self, state: State, until: float, watch: Watcher) -> State:
         """The next task, or as much of it as there is time for."""
         task: Any = (Stage if state.front.explored else Round).begin(state)
         spread = spread_of(state.settings)
@@ -123,14 +123,14 @@ class HostDriver:
         has_time, following = True, None
         while task.wants_points() and (has_time or following):
             has_time = time.monotonic() < until
-            if (served := self._hot_loops.serve(task, spread)) is not None:
-                task, has_time = served, time.monotonic() < until
+            if is_hot(task, self.model, spread):
+                task = self._hot_loop.serve(task, self.model, spread)
+                has_time = time.monotonic() < until
                 continue
             try:
                 asked, request, values = (task, *following[1:]) if following else ask(task)
             except BaseException:
-                if watch is not None:  # so that a checkpoint loses only this batch
-                    watch(task.end(state), True)
+                watch(task.end(state), True)  # so that a checkpoint loses only this batch
                 raise
             following = None
             if runs_ahead and has_time and (ahead := task.skip()).wants_points():
@@ -141,17 +141,16 @@ class HostDriver:
             self._tidy_notebook(state)
         return state
 
-    def advance(self, state: State, watch: Watcher | None = None) -> State:
+    def advance(self, state: State, watch: Watcher) -> State:
         """Run to the end. Pauses change no number."""
         state, due = self._with_room_to_go_on(state), 0.0
         while not state.done:
             if time.monotonic() >= due:
-                if watch is not None and watch(state, False):
+                if watch(state, False):
                     return state
                 due = time.monotonic() + _SLICE_SECONDS
             state = self._take(state, due, watch)
-        if watch is not None:
-            watch(state, True)
+        watch(state, True)
         return state
 
     def conclude_in_cube(self, state: State) -> Result:

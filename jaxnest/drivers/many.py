@@ -43,7 +43,7 @@ _CHUNK_ON_CPU = 8
 _RUNS_IN_FLIGHT_PER_THREAD = 32
 # The host driver holds Python's lock for much of a cheap run. From about this many runs on, the
 # time that threads wait for it outweighs compiling the fused driver.
-_LEAST_RUNS_TO_FUSE = 500
+_LEAST_RUNS_TO_FUSE = 200
 _EVALS_BETWEEN_PAUSES = 1_000_000
 
 Sized = tuple[Result, int]
