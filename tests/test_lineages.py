@@ -69,6 +69,7 @@ def period_search():
     return jn.Model(log_likelihood, prior), log_z
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The check of")
 def test_error_bars_hold_on_a_period_search_where_relatives_would_hide_the_miss(monkeypatch):
     model, log_z = period_search()

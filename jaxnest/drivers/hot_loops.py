@@ -19,9 +19,9 @@ from jaxnest.numerics.kernels import changed_leaves, kernel, with_changes
 from jaxnest.numerics.staging import to_host
 from jaxnest.samplers import calls
 
-# At about 0.4 ms each, these trips cost what compiling a region's loop does. Walks take thousands
+# At about 0.35 ms each, these trips cost what compiling a region's loop does. Walks take thousands
 # of batches and compile faster, so they never wait.
-_BATCHES_BEFORE_FUSING = 1000
+_BATCHES_BEFORE_FUSING = 2000
 # A fused loop cannot be interrupted, so its share grows only by this factor from call to call.
 _MAX_GROWTH = 100
 
