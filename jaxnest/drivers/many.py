@@ -143,18 +143,17 @@ def _in_one_program(
 
 
 def _runs_in_threads(
-    run_one: Callable[[int, Event], Sized], count: int, most_threads: int
+    run_one: Callable[[int, Event], Sized], runs: range, most_threads: int
 ) -> Iterator[Sized]:
     """JAX shows a CPU as one device, whose cores only concurrent calls can fill."""
     threads, stop = min(num_cores(), most_threads), Event()
     if threads == 1:
-        yield from (run_one(index, stop) for index in range(count))
+        yield from (run_one(index, stop) for index in runs)
         return
     window, pool = threads * _RUNS_IN_FLIGHT_PER_THREAD, ThreadPoolExecutor(threads)
     try:
-        for first in range(0, count, window):
-            indices = range(first, min(first + window, count))
-            yield from pool.map(lambda index: run_one(index, stop), indices)
+        for first in range(0, len(runs), window):
+            yield from pool.map(lambda index: run_one(index, stop), runs[first : first + window])
     finally:
         stop.set()
         pool.shutdown(cancel_futures=True)
@@ -179,7 +178,10 @@ def _runs_on_one_cpu(
         with on_host(stack.shared, x64), jax.default_device(device):
             return way(seeds[index], stack.join(stack.take(index)), goals, settings, stop)
 
-    return _runs_in_threads(run_one, len(seeds), most_threads)
+    # Threads that start together would each compile the same program.
+    num_alone = int(is_fused)
+    yield from _runs_in_threads(run_one, range(num_alone), 1)
+    yield from _runs_in_threads(run_one, range(num_alone, len(seeds)), most_threads)
 
 
 def _runs_in_python(
