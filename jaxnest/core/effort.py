@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxnest.core.resolution import rounding_variance
 from jaxnest.core.settings import Goals, Settings, default_room
 from jaxnest.results.result import Result
 
@@ -19,8 +20,8 @@ _COST_MARGIN = 2
 
 def _falls_short(result: Result) -> bool:
     """More live points do nothing for the rounding of ln L."""
-    rounding = np.finfo(result.log_z.dtype).eps * abs(float(result.log_z)) / 3
-    return not result.checks.passed or result.log_z_err**2 - rounding**2 > _LARGEST_ERROR**2
+    rounding = rounding_variance(np.finfo(result.log_z.dtype).eps * abs(float(result.log_z)))
+    return not result.checks.passed or result.log_z_err**2 - rounding > _LARGEST_ERROR**2
 
 
 def next_attempt(result: Result, settings: Settings, goals: Goals) -> Settings | None:

@@ -1,6 +1,6 @@
 """Whether the floats are fine enough for the posterior that was found."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -36,6 +36,11 @@ def ask_probes(points: Array, log_likelihood: Array, weights: Array) -> Probes:
     )
 
 
+def rounding_variance(spacing: Any) -> Any:
+    """Of ln Z, where the floats near ln L lie this far apart."""
+    return (spacing / 3) ** 2
+
+
 def tell_probes(probes: Probes, values: Array) -> tuple[Array, Array]:
     """Whether rounding has spoilt the run, and the variance that it adds to ln Z if it has not."""
     xp, limits = array_module(probes.points), np.finfo(probes.points.dtype)
@@ -44,7 +49,7 @@ def tell_probes(probes: Probes, values: Array) -> tuple[Array, Array]:
     # The last float below 1 misplaces the face, which matters to a posterior that leans on it.
     face = xp.sum(limits.epsneg / xp.mean(1 - probes.points, axis=0))
     coarse = xp.mean(~(steps < _COARSE_STEP)) > _COARSE_SHARE
-    return coarse | (spacing > _LARGEST_SPACING), (spacing / 3) ** 2 + face**2
+    return coarse | (spacing > _LARGEST_SPACING), rounding_variance(spacing) + face**2
 
 
 def is_pinned(live: Array) -> Array:

@@ -14,8 +14,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxnest.numerics.staging import is_traced
-
 FORMAT_VERSION = 2
 PathLike = str | os.PathLike[str]
 
@@ -34,8 +32,6 @@ def _remove_abandoned_parts(path: Path) -> None:
 
 
 def write_archive(path: PathLike, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-    if is_traced(arrays):
-        raise TypeError("Traced values cannot be saved. Return them from jit or vmap first.")
     path = Path(path).expanduser().resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save {path}: its folder does not exist. Create it first.")
