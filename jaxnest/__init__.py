@@ -21,6 +21,7 @@ from jaxnest.results.status import RunWarning, Status
 from jaxnest.samplers.auto import Auto
 from jaxnest.samplers.friends import RadFriends, SupFriends
 from jaxnest.samplers.friends_walk import FriendsWalk
+from jaxnest.samplers.hamiltonian import Hamiltonian
 from jaxnest.samplers.metropolis import Metropolis
 from jaxnest.samplers.mlfriends import MLFriends
 from jaxnest.samplers.multi_ellipsoid import MultiEllipsoid
@@ -34,6 +35,7 @@ __all__ = [
     "Comparison",
     "Draws",
     "FriendsWalk",
+    "Hamiltonian",
     "LivePoints",
     "MLFriends",
     "Metropolis",

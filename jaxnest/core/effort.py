@@ -6,14 +6,16 @@ import numpy as np
 
 from jaxnest.core.resolution import rounding_variance
 from jaxnest.core.settings import Goals, Settings, default_room
+from jaxnest.core.state import State
+from jaxnest.numerics.arrays import pad_rows, rows, systematic_indices
 from jaxnest.results.result import Result
 
 # Ten times what the default aims for. Evidence to this precision settles any comparison of models.
 _LARGEST_ERROR = 0.05
 # This halves the nested error, and makes the attempt that fell short a fifth of the cost.
 _GROWTH = 4
-# Regions and clusters compare all pairs of live points. Four times these take minutes.
-_MOST_LIVE_POINTS = 1600
+# What 64 times the usual number do not cure has another cause, and the budget is better kept.
+_MOST_LIVE_POINTS = 25_600
 # An attempt may cost this much more than in proportion, as it finds deeper modes.
 _COST_MARGIN = 2
 
@@ -38,3 +40,25 @@ def next_attempt(result: Result, settings: Settings, goals: Goals) -> Settings |
         num_slots=_GROWTH * settings.num_slots,
         max_samples=default_room(settings.ndim, num_live, round_size),
     )
+
+
+def with_findings(state: State, earlier: State, result: Result) -> State:
+    """A new attempt, told of the peaks and the posterior that the `earlier` one found.
+
+    They only shape the proposal of the final phase, so no mode is lost again, and no bias is
+    passed on. The `result` holds the run's own points.
+    """
+    assert state.refinement is not None and earlier.refinement is not None
+    chosen = systematic_indices(
+        0.5, result.weights, min(int(result.ess) + 1, state.settings.num_slots)
+    )
+    samples = rows(result.samples, chosen), np.ones(len(chosen), result.samples.dtype)
+    points, weights = pad_rows(samples, state.settings.num_slots)
+    slots = state.refinement.slots._replace(points=points, weights=weights)
+    refinement = state.refinement._replace(slots=slots, seam=earlier.refinement.seam)
+    scouting = state.scouting
+    if scouting is not None and earlier.scouting is not None:
+        # Lineages are numbered anew, and none of them is one of the earlier ones.
+        strangers = np.full_like(scouting.peaks.founder, np.iinfo(np.int32).max)
+        scouting = scouting._replace(peaks=earlier.scouting.peaks._replace(founder=strangers))
+    return replace(state, refinement=refinement, scouting=scouting)

@@ -1,4 +1,4 @@
-"""From a state to its result, with points of the unit cube as the samples.
+"""From a state to its result, with the run's own points as the samples.
 
 On the host, the result has only the rows in use.
 """
@@ -8,13 +8,18 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxnest.core.annealing import annealed_estimate
+from jaxnest.core.goals import LARGEST_ERROR
+from jaxnest.core.nested import Nested, weigh_nested
 from jaxnest.core.resolution import Probes, ask_probes, is_pinned, tell_probes
 from jaxnest.core.settings import NUM_PROBES
-from jaxnest.core.stages import missed_share, refined_estimate, weigh_nested
+from jaxnest.core.slots import Slots
+from jaxnest.core.stages import missed_share, refined_estimate
 from jaxnest.core.state import State, num_nested, used_part
+from jaxnest.geometry.peaks import unseen_share
 from jaxnest.numerics.arrays import pad_rows, read_rows, rows, write_rows
-from jaxnest.numerics.staging import array_module
-from jaxnest.results.checks import check_run
+from jaxnest.numerics.staging import array_module, select
+from jaxnest.results.checks import check_run, stands_alone
 from jaxnest.results.evidence import (
     Estimate,
     below_best,
@@ -26,6 +31,9 @@ from jaxnest.results.evidence import (
 from jaxnest.results.lineages import drift_variance
 from jaxnest.results.result import Result
 from jaxnest.results.status import Status
+
+# In standard deviations: two estimates that differ by more are not of the same thing.
+_SURPRISE = 3
 
 
 class Posterior(NamedTuple):
@@ -43,52 +51,107 @@ class Posterior(NamedTuple):
     """The share of the posterior that the final phase did not reach."""
 
 
-def _posterior(state: State) -> Posterior:
-    (record, rounds), refinement, settings = used_part(state), state.refinement, state.settings
-    xp, measured = array_module(record.points), rounds.measured[state.front.round]
-    weighed = weigh_nested(state)
-    log_z, log_weights, weights, lineages = weighed
-    variance = importance_variance(
-        record, rounds, log_weights, settings.num_live, settings.round_size
-    )
-    nested = Estimate(log_z=log_z, variance=variance, log_weights=log_weights)
-    if refinement is None:
-        return Posterior(
-            estimate=nested,
-            points=record.points,
-            log_likelihood=record.log_likelihood,
-            num_samples=num_nested(state),
-            is_measured=measured,
-            kinship=xp.zeros_like(log_z),
-            missed=xp.ones_like(log_z),
-        )
-    nested = nested._replace(variance=xp.maximum(variance, drift_variance(lineages.kinship)))
-    refined = refined_estimate(refinement, weighed)
-    log_z, variance, share = combine(nested, refined)
-    shares = xp.where(share > 0, share * xp.exp(refined.log_weights), 0)
-    slots = shares[len(weights) :]
-    weights = (1 - share) * weights + shares[: len(weights)]
-    weights, points, values = write_rows(
-        pad_rows((weights, record.points, record.log_likelihood), len(weights) + len(slots)),
-        (slots, refinement.points, refinement.log_likelihood),
+def _with_slots(state: State, estimate: Estimate, slots: Slots, **others: Array) -> Posterior:
+    """From an estimate whose weights are the nested rows' and then the slots'."""
+    record, size = used_part(state)[0], len(slots.weights)
+    xp, count = array_module(record.points), len(record.points)
+    log_weights, points, values = write_rows(
+        pad_rows(
+            (estimate.log_weights[:count], record.points, record.log_likelihood), count + size
+        ),
+        (estimate.log_weights[count:], slots.points, slots.log_likelihood),
         num_nested(state),
     )
+    is_used = xp.arange(count + size) < num_nested(state) + size
+    has_draws = (estimate.log_weights[count:] > -np.inf).any()
     return Posterior(
-        estimate=Estimate(log_z=log_z, variance=variance, log_weights=xp.log(weights)),
+        estimate=estimate._replace(log_weights=xp.where(is_used, log_weights, -np.inf)),
         points=points,
         log_likelihood=values,
-        num_samples=num_nested(state) + len(slots) * (share > 0).astype(np.int32),
-        is_measured=measured | (variance < nested.variance),
-        kinship=lineages.kinship,
-        missed=missed_share(refinement, weighed),
+        num_samples=num_nested(state) + size * has_draws.astype(np.int32),
+        **others,
     )
+
+
+def _refined_posterior(state: State, weighed: Nested, nested: Estimate) -> Posterior:
+    refinement, kinship = state.refinement, weighed.lineages.kinship
+    assert refinement is not None
+    xp, refined = array_module(kinship), refined_estimate(refinement, weighed)
+    # Draws cannot make up evidence, so if they find far more, the rounds have lost it.
+    shortfall = xp.fmax(refined.log_z - nested.log_z, 0) ** 2 / _SURPRISE**2 - refined.variance
+    variance = xp.fmax(xp.maximum(nested.variance, drift_variance(kinship)), shortfall)
+    log_z, joint_variance, share = combine(nested._replace(variance=variance), refined)
+    weights = xp.where(share > 0, share * xp.exp(refined.log_weights), 0)
+    weights += (1 - share) * pad_rows(weighed.weights, len(weights))
+    missed, measured = missed_share(refinement, weighed), state.rounds.measured[state.front.round]
+    # The walks of a run that tunes itself need only lead the final phase to the posterior.
+    is_excused = stands_alone(missed) & state.front.has_walked & state.settings.tunes_itself
+    return _with_slots(
+        state,
+        Estimate(log_z=log_z, variance=joint_variance, log_weights=xp.log(weights)),
+        refinement.slots,
+        is_measured=(measured | (joint_variance < variance)) & ~is_excused,
+        kinship=kinship,
+        missed=missed,
+    )
+
+
+def _better_of_finishes(state: State, weighed: Nested, drawn: Posterior) -> Posterior:
+    """Paths are taken where the draws were in doubt, and either can only fall short of Z."""
+    assert state.annealing is not None
+    xp, old = array_module(weighed.weights), drawn.estimate
+    if xp is np and not state.annealing.num_batches:
+        return drawn
+    new = annealed_estimate(state.annealing, weighed)
+    finds_more = new.log_z - old.log_z > _SURPRISE * xp.sqrt(new.variance + old.variance)
+    is_better = finds_more | (new.variance < xp.maximum(old.variance, (2 * LARGEST_ERROR) ** 2))
+    annealed = _with_slots(
+        state,
+        new,
+        state.annealing.slots,
+        is_measured=xp.zeros((), bool),
+        kinship=drawn.kinship,
+        missed=xp.zeros_like(drawn.missed),
+    )
+    return select(is_better, annealed, drawn)
+
+
+def _posterior(state: State) -> Posterior:
+    (record, rounds), settings, weighed = used_part(state), state.settings, weigh_nested(state)
+    variance = importance_variance(
+        record, rounds, weighed.log_weights, settings.num_live, settings.round_size
+    )
+    nested = Estimate(log_z=weighed.log_z, variance=variance, log_weights=weighed.log_weights)
+    if state.refinement is not None:
+        drawn = _refined_posterior(state, weighed, nested)
+        return drawn if state.annealing is None else _better_of_finishes(state, weighed, drawn)
+    zero = array_module(record.points).zeros_like(nested.log_z)
+    return Posterior(
+        estimate=nested,
+        points=record.points,
+        log_likelihood=record.log_likelihood,
+        num_samples=num_nested(state),
+        is_measured=rounds.measured[state.front.round],
+        kinship=zero,
+        missed=zero + 1,
+    )
+
+
+def _unseen(state: State, log_z: Array) -> Array:
+    """NaN where no scouts went out."""
+    xp, scouting = array_module(log_z), state.scouting
+    if scouting is None:
+        return xp.full_like(log_z, np.nan)
+    share = unseen_share(scouting.peaks, state.front.best + log_z)
+    return xp.where(scouting.num_waves > 0, share, np.nan)
 
 
 def ask_last(state: State) -> tuple[Posterior, Probes]:
     """The last points of a run test its floats."""
     posterior = _posterior(state)
     weights = array_module(posterior.points).exp(posterior.estimate.log_weights)
-    return posterior, ask_probes(posterior.points, posterior.log_likelihood, weights)
+    normal = state.settings.chart.normal
+    return posterior, ask_probes(posterior.points, posterior.log_likelihood, weights, normal)
 
 
 def _final_status(state: State, coarse: Array, error: Array) -> Array:
@@ -116,24 +179,25 @@ def tell_last(state: State, posterior: Posterior, probes: Probes, values: Array)
     heights = xp.where(weights > 0, weights * below_best(log_likelihood, front.best), 0)
 
     volume_z = (log_z - classic_log_z) / xp.sqrt(
-        xp.maximum(classic_variance, drift_variance(posterior.kinship)) + variance
+        classic_variance + drift_variance(posterior.kinship) + variance
     )
     volume_z = xp.where(posterior.is_measured, volume_z, np.nan)
     insertion_z = front.rank_excess / xp.sqrt(front.rank_variance)
 
-    coarse, rounding_variance = tell_probes(probes, values)
-    error = xp.sqrt(variance + rounding_variance)
+    coarse, rounding_variance = tell_probes(probes, values, settings.chart.normal)
+    error, unseen = xp.sqrt(variance + rounding_variance), _unseen(state, log_z)
     offset = xp.where(state.tally.saw_infinity, np.inf, front.best)
     offset = xp.where(state.tally.prior_is_valid, offset, np.nan)
     return Result(
         log_z=log_z + offset,
-        log_z_err=xp.where(xp.isfinite(offset), error, np.inf),
+        log_z_err=xp.where(xp.isfinite(offset), xp.hypot(error, xp.fmax(unseen, 0)), np.inf),
         samples=points,
         log_weights=log_weights,
         log_likelihood=log_likelihood,
         ess=1 / xp.sum(weights**2),
         information=xp.maximum(xp.sum(heights) - log_z, 0),
         num_evals=state.num_evals + settings.cost(NUM_PROBES),
+        num_gradients=state.tally.num_gradients,
         num_nan=state.tally.num_nan,
         status=_final_status(state, coarse, error),
         checks=check_run(
@@ -142,6 +206,7 @@ def tell_last(state: State, posterior: Posterior, probes: Probes, values: Array)
             log_weights=log_weights,
             kinship=posterior.kinship,
             missed=posterior.missed,
+            unseen=unseen,
             num_live=settings.num_live,
         ),
         classic_log_z=classic_log_z + offset,

@@ -7,12 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxnest.core.annealing import blank_annealing
 from jaxnest.core.rounds import live_points
-from jaxnest.core.settings import Goals, Settings
+from jaxnest.core.scouts import blank_scouting
+from jaxnest.core.settings import Cost, Goals, Settings
 from jaxnest.core.stages import blank_refinement
 from jaxnest.core.state import Front, State, Stream, Tally, blank_pending
 from jaxnest.core.task import count_values
 from jaxnest.numerics.arrays import float_dtype, pad_rows, rising_order, rows
+from jaxnest.numerics.normal import to_normal
 from jaxnest.numerics.randomness import draw_uniform, words_at
 from jaxnest.numerics.staging import array_module, fetch
 from jaxnest.results.evidence import Record, Rounds, below_best
@@ -27,13 +30,20 @@ class FirstDraw(NamedTuple):
 def blank_tally(prior_is_valid: Array) -> Tally:
     xp = array_module(prior_is_valid)
     none, no = xp.zeros((), np.int32), xp.zeros((), bool)
-    return Tally(num_evals=none, num_nan=none, saw_infinity=no, prior_is_valid=prior_is_valid)
+    return Tally(
+        num_evals=none,
+        num_gradients=none,
+        num_nan=none,
+        saw_infinity=no,
+        prior_is_valid=prior_is_valid,
+    )
 
 
 def ask_first(seed: Array, settings: Settings, tally: Tally) -> FirstDraw:
     words = words_at(seed, tally.num_evals, Stream.FIRST_POINTS)
     uniform = fetch(draw_uniform(words, (settings.num_live, settings.ndim + 1), float_dtype()))
-    return FirstDraw(points=uniform[:, 1:], labels=-array_module(uniform).log(uniform[:, 0]))
+    points = to_normal(uniform[:, 1:], settings.chart.normal)
+    return FirstDraw(points=points, labels=-array_module(uniform).log(uniform[:, 0]))
 
 
 def tell_first(
@@ -47,7 +57,8 @@ def tell_first(
 ) -> State:
     xp, count = array_module(request.points), settings.num_live
     zero, none, no = xp.zeros((), float_dtype()), xp.zeros((), np.int32), xp.zeros((), bool)
-    tally, values = count_values(tally, values, np.True_, settings.cost(count))
+    begun_at = tally.num_evals
+    tally, values = count_values(tally, values, np.True_, Cost(settings.cost(count)))
     order = rising_order(values, request.labels)
     values, first = rows(values, order), xp.zeros(count, np.int32)
     record = Record(
@@ -78,6 +89,9 @@ def tell_first(
         rank_excess=zero,
         rank_variance=zero,
         explored=no,
+        has_walked=no,
+        begun_at=begun_at,
+        explored_at=tally.num_evals,
     )
     state = State(
         settings=settings,
@@ -90,6 +104,8 @@ def tell_first(
         pending=blank_pending(settings, xp),
         sampler_state=None,
         refinement=blank_refinement(settings, xp) if settings.num_slots else None,
+        scouting=blank_scouting(settings, xp) if settings.scouts else None,
+        annealing=blank_annealing(settings, xp) if settings.anneals else None,
     )
     return with_new_sampler(state)
 

@@ -4,18 +4,21 @@ The mixture lives where the prior is a standard normal, so that it has no faces 
 fits unconstrained parameters exactly. Periodic axes are first cut at their `seam`.
 """
 
-import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.special import ndtri
+from jax import Array
 
-from jaxnest.core.settings import Settings
-from jaxnest.geometry.circle import Periodic, find_seam, wrap
+from jaxnest.core.settings import DEFAULT_NUM_LIVE, Settings
+from jaxnest.geometry.chart import Chart
+from jaxnest.geometry.ellipsoids import Ellipsoid
+from jaxnest.geometry.factors import cholesky_with_inverse
 from jaxnest.geometry.mixture import Mixture, draw_mixture, fit_mixture, mixture_log_density
-from jaxnest.numerics.arrays import clip_to_cube, in_cube
+from jaxnest.geometry.peaks import Peaks
+from jaxnest.numerics.arrays import matmul
 from jaxnest.numerics.kernels import kernel
+from jaxnest.numerics.normal import in_support, log_normal_density, normal_cdf
 from jaxnest.numerics.randomness import open_uniform
 
 # For each live point. The samples that carry weight grow in number with the dimension.
@@ -24,6 +27,12 @@ _TRAINING_POINTS, _TRAINING_POINTS_PER_DIMENSION = 1.25, 0.5
 _POINTS_PER_PARAMETER, _SPARE_POINTS = 3, 12
 # Every draw costs a density from each.
 _MAX_COMPONENTS = 96
+# Training points times components set the cost of a fit, so both stop growing at these live points.
+_MOST_TRAINING_LIVE_POINTS = 4 * DEFAULT_NUM_LIVE
+# A peak needs no draws of its own where the mixture reaches this share of its height.
+_COVERED = 0.5
+# Nor if they would be fewer than this share. Together, peaks get at most half.
+_LEAST_PEAK_WEIGHT = 1e-4
 
 
 class ImportanceDraws(NamedTuple):
@@ -36,7 +45,7 @@ class ImportanceDraws(NamedTuple):
 
 def training_size(settings: Settings) -> int:
     each = _TRAINING_POINTS + _TRAINING_POINTS_PER_DIMENSION * settings.ndim
-    return int(settings.num_live * each)
+    return int(min(settings.num_live, _MOST_TRAINING_LIVE_POINTS) * each)
 
 
 def num_components(settings: Settings) -> int:
@@ -45,36 +54,60 @@ def num_components(settings: Settings) -> int:
     return min(max(affordable, 1), _MAX_COMPONENTS)
 
 
-def _density_in_cube(mixture: Mixture, normal: Array) -> Array:
-    log_prior = -0.5 * (jnp.sum(normal**2, axis=1) + normal.shape[1] * math.log(2 * math.pi))
-    return mixture_log_density(mixture, normal) - log_prior
-
-
-@kernel(1, 2)
-def fit(points: Array, periodic: Periodic, count: int) -> tuple[Mixture, Array]:
-    """A mixture of `count` components, and its seam."""
-    seam = find_seam(points, periodic)
-    unrolled = wrap(points - seam, periodic)
-    return fit_mixture(ndtri(clip_to_cube(unrolled)), unrolled, count), seam
-
-
-@kernel(3)
-def log_density(mixture: Mixture, seam: Array, points: Array, periodic: Periodic) -> Array:
-    return _density_in_cube(mixture, ndtri(clip_to_cube(wrap(points - seam, periodic))))
+def _density_over_prior(mixture: Mixture, normal: Array) -> Array:
+    return mixture_log_density(mixture, normal) - log_normal_density(normal)
 
 
 @kernel(3, 4)
-def draw(
-    mixture: Mixture, seam: Array, words: Array, periodic: Periodic, size: int
-) -> ImportanceDraws:
+def fit(points: Array, seam: Array, num_used: Array, chart: Chart, count: int) -> Mixture:
+    """A mixture with room for `count` components."""
+    normal = chart.to_normal(points, seam)
+    # The cube shows the gaps between modes best, but a far tail has no floats there.
+    seeding = jnp.where(jnp.array(chart.normal), normal / 4, normal_cdf(normal))
+    return fit_mixture(normal, seeding, count, num_used)
+
+
+@kernel()
+def weigh_peaks(mixture: Mixture, peaks: Peaks, log_z: Array) -> Array:
+    """Each peak's share of the draws: its mass, as far as the mixture does not cover it."""
+    covered = jnp.exp(mixture_log_density(mixture, peaks.position) + log_z - peaks.height)
+    weights = jnp.exp(jnp.minimum(peaks.log_mass - log_z, 0)) * (1 - covered / _COVERED)
+    weights = jnp.where(weights > _LEAST_PEAK_WEIGHT, weights, 0)
+    return weights / jnp.maximum(1 + jnp.sum(weights), 2 * jnp.sum(weights))
+
+
+@kernel()
+def with_peaks(mixture: Mixture, peaks: Peaks, weights: Array) -> Mixture:
+    frame, (factors, inverses) = mixture.frame, cholesky_with_inverse(peaks.covariance)
+    added = Ellipsoid(
+        frame.whiten(peaks.position), matmul(factors, frame.inverse), matmul(frame.axes, inverses)
+    )
+
+    def join(fitted: Array, new: Array) -> Array:
+        is_used = (weights > 0).reshape(-1, *[1] * (new.ndim - 1))
+        return jnp.concatenate([fitted, jnp.where(is_used, new, fitted[0])])
+
+    return Mixture(
+        frame=frame,
+        components=jax.tree.map(join, mixture.components, added),
+        weights=jnp.concatenate([mixture.weights * (1 - jnp.sum(weights)), weights]),
+    )
+
+
+@kernel(3)
+def log_density(mixture: Mixture, seam: Array, points: Array, chart: Chart) -> Array:
+    return _density_over_prior(mixture, chart.to_normal(points, seam))
+
+
+@kernel(3, 4)
+def draw(mixture: Mixture, seam: Array, words: Array, chart: Chart, size: int) -> ImportanceDraws:
     uniform = open_uniform(words, (len(seam) + 3, size))
     normal = draw_mixture(mixture, uniform[1:])
-    quantiles = 0.5 * lax.erfc(-(0.5**0.5) * normal)  # compiles faster than ndtr
-    points = wrap(clip_to_cube(quantiles) + seam, periodic)
-    valid = in_cube(points)
+    points = chart.from_normal(normal, seam)
+    valid = in_support(points, chart.normal)
     return ImportanceDraws(
         points=jnp.where(valid[:, None], points, 0.5),
         valid=valid,
-        log_density=_density_in_cube(mixture, normal),
+        log_density=_density_over_prior(mixture, normal),
         luck=uniform[0],
     )

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from jaxnest.core.settings import Cost
 from jaxnest.core.state import FLOOR, Front, Pending, State, Stream, Tally, eval_limit, num_nested
 from jaxnest.core.task import can_afford, count_values
 from jaxnest.numerics.arrays import (
@@ -23,7 +24,7 @@ from jaxnest.numerics.staging import array_module, branch, cast_like, fetch, sel
 from jaxnest.numerics.sums import sums
 from jaxnest.results.evidence import Record, Rounds, below_best
 from jaxnest.samplers import calls
-from jaxnest.samplers.auto import Auto, chosen_way
+from jaxnest.samplers.auto import Auto, ByLeaps, ByRegion, BySteps, Way
 from jaxnest.samplers.protocol import Draws, LivePoints, Proposal, Sampler, as_arrays, like_state
 from jaxnest.samplers.rejection import Rejection
 
@@ -51,7 +52,9 @@ def live_points(state: State) -> LivePoints:
         threshold=front.threshold,
         tie_share=xp.exp(-front.threshold_label),
         log_volume=_log_volume(front, count) + xp.log1p(tied * xp.expm1(front.threshold_label)),
-        periodic=state.settings.periodic,
+        periodic=state.settings.chart.periodic,
+        normal=state.settings.chart.normal,
+        has_gradient=state.settings.has_gradient and type(state.settings.sampler) is Auto,
     )
 
 
@@ -81,13 +84,25 @@ class _PriorWhileWide(Sampler):
         )
 
 
-def _sampler_of_round(state: State, live: LivePoints) -> Sampler:
-    sampler = state.settings.sampler
-    if array_module(live.log_volume) is not np:
-        return _PriorWhileWide(sampler)
-    if _draws_from_prior(live):
-        return Rejection()
-    return chosen_way(state.sampler_state) if type(sampler) is Auto else sampler
+def sampler_of_way(way: Any) -> Sampler:
+    return {Way.REGION: ByRegion(), Way.STEPS: BySteps(), Way.LEAPS: ByLeaps()}[Way(int(way))]
+
+
+def _samplers_of_round(state: State, live: LivePoints) -> tuple[Sampler, Sampler | None, Any]:
+    """The first to try. Under a trace, also one that needs gradients, and whether it is its turn."""
+    sampler, from_prior = state.settings.sampler, _draws_from_prior(live)
+    if array_module(live.log_volume) is np:
+        if from_prior:
+            sampler = Rejection()
+        elif type(sampler) is Auto:
+            sampler = sampler_of_way(state.sampler_state.way)
+        return sampler, None, np.False_
+    if calls.takes_gradients(sampler):
+        return Rejection(), sampler, ~from_prior
+    if live.has_gradient:
+        leaps = ~from_prior & (state.sampler_state.way == Way.LEAPS.value)
+        return _PriorWhileWide(sampler), ByLeaps(), leaps
+    return _PriorWhileWide(sampler), None, np.False_
 
 
 @jax.tree_util.register_dataclass
@@ -96,9 +111,12 @@ class Round:
     """The `Task` of finding `size` points above the threshold."""
 
     sampler: Sampler = field(metadata={"static": True})
+    next_sampler: Sampler | None = field(metadata={"static": True})
+    """One that needs gradients gets a loop of its own, so that no other pays for them."""
     size: int = field(metadata={"static": True})
-    cost: int = field(metadata={"static": True})
-    """The evaluations that one batch takes."""
+    evals: int = field(metadata={"static": True})
+    """That one batch takes."""
+    leaves_it_to_next: Array
     seed: Array
     eval_limit: Array
     live: LivePoints
@@ -111,12 +129,14 @@ class Round:
     @classmethod
     def begin(cls, state: State) -> Self:
         live, size = live_points(state), state.settings.round_size
-        sampler = _sampler_of_round(state, live)
+        sampler, next_sampler, leaves_it_to_next = _samplers_of_round(state, live)
         words = words_at(state.seed, num_nested(state), Stream.LABELS)
         return cls(
             sampler=sampler,
             size=size,
-            cost=state.settings.cost(size),
+            next_sampler=next_sampler,
+            evals=state.settings.cost(size),
+            leaves_it_to_next=leaves_it_to_next,
             seed=state.seed,
             eval_limit=eval_limit(state),
             live=live,
@@ -126,13 +146,28 @@ class Round:
             sampler_state=state.sampler_state,
         )
 
+    def passed_on(self) -> Self:
+        assert self.next_sampler is not None
+        is_not_its_turn = ~self.leaves_it_to_next
+        return replace(
+            self, sampler=self.next_sampler, next_sampler=None, leaves_it_to_next=is_not_its_turn
+        )
+
+    @property
+    def wants_gradients(self) -> bool:
+        return calls.takes_gradients(self.sampler)
+
+    @property
+    def cost(self) -> Cost:
+        return Cost(self.evals, self.evals * self.wants_gradients)
+
     def _words(self, stream: Stream) -> Array:
         """Keys are tied to the count of evaluations, so that pausing a run does not change it."""
         return words_at(self.seed, self.tally.num_evals, stream)
 
     def wants_points(self) -> Array:
         affordable = can_afford(self.tally, self.cost, self.eval_limit)
-        return (self.pending.filled < self.size) & affordable
+        return (self.pending.filled < self.size) & affordable & ~self.leaves_it_to_next
 
     def ask(self) -> tuple[Self, Proposal]:
         sampler_state, proposal = calls.propose(
@@ -149,11 +184,16 @@ class Round:
 
         return (values > self.live.threshold) | branch(tied.any(), break_ties, lambda: tied)
 
-    def tell(self, request: Proposal, values: Array) -> Self:
+    def tell(self, request: Proposal, answer: Any) -> Self:
+        values = answer[0] if self.wants_gradients else answer
         tally, values = count_values(self.tally, values, request.valid, self.cost)
         draws = Draws(points=request.points, log_likelihood=values, accepted=self._is_above(values))
         sampler_state, pending = self.sampler_state, self.pending
-        if calls.has_update(self.sampler):
+        if self.wants_gradients:
+            sampler_state, draws = calls.update_with_gradients(
+                sampler_state, self.live, draws, answer[1]
+            )
+        elif calls.has_update(self.sampler):
             sampler_state, draws = calls.update(
                 self.sampler, self._words(Stream.UPDATE), sampler_state, self.live, draws
             )
@@ -263,6 +303,9 @@ def _commit(state: State, label_draws: Array, complete: Array) -> State:
         rank_excess=front.rank_excess + rank_sum / (count + new),
         rank_variance=front.rank_variance + rank_variance,
         explored=front.explored,
+        has_walked=front.has_walked | ~measured,
+        begun_at=front.begun_at,
+        explored_at=state.num_evals,
     )
     advanced = cast_like(front, advanced._replace(explored=_is_explored(advanced, state)))
 

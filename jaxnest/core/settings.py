@@ -9,10 +9,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxnest.geometry.chart import Chart
+from jaxnest.model.evaluation import Traits
 from jaxnest.numerics.arrays import float_dtype
 from jaxnest.numerics.validation import positive_number, whole_number
 from jaxnest.samplers.auto import Auto
+from jaxnest.samplers.hamiltonian import Hamiltonian
 from jaxnest.samplers.protocol import Sampler
+from jaxnest.samplers.slice import Slice
 
 LARGEST_BUDGET = 2_000_000_000  # counters are 32-bit
 # Enough to tell whether rounding matters to a quarter of the posterior.
@@ -29,6 +33,18 @@ _BUDGET, _BUDGET_PER_SQUARED_DIMENSION, _LEAST_BUDGETED_LIVE_POINTS = 250_000, 2
 _BASE_NATS, _NATS_PER_DIMENSION, _DEEP_DIMENSIONS = 40, 5, 10
 # A round ends with the batch that fills it, so on average it overshoots by at most this factor.
 _OVERSHOOT = 1.5
+# Each scout holds a matrix, and takes some steps for each of its rows.
+_MOST_SCOUTED_DIMENSIONS = 64
+# In fewer, a mixture fits all but the oddest shapes.
+_LEAST_ANNEALED_DIMENSIONS = 4
+# Larger blocks are no faster, and a mixture's density takes memory for each of their rows.
+_LARGEST_BLOCK = 4800
+
+
+class Cost(NamedTuple):
+    evals: int
+    gradients: int = 0
+    """How many of the evaluations also take a gradient."""
 
 
 @dataclass(frozen=True)
@@ -53,8 +69,8 @@ class Settings:
     """What shapes a run's arrays and programs."""
 
     sampler: Sampler
-    periodic: tuple[bool, ...]
-    """For each axis of the cube, whether it joins 1 to 0."""
+    chart: Chart
+    has_gradient: bool
     num_live: int
     round_size: int
     max_samples: int
@@ -69,7 +85,7 @@ class Settings:
 
     @property
     def ndim(self) -> int:
-        return len(self.periodic)
+        return len(self.chart.periodic)
 
     @property
     def pool_size(self) -> int:
@@ -85,9 +101,27 @@ class Settings:
         return 2 * self.num_live
 
     @property
+    def num_paths(self) -> int:
+        """In a batch of the annealed finish: a `refine_batch` of forward ones, and the backward."""
+        return self.refine_batch + self.num_live // 2
+
+    @property
+    def tunes_itself(self) -> bool:
+        """Whether the user has left the method to the run."""
+        return type(self.sampler) in (Auto, Hamiltonian) and self.num_slots > 0
+
+    @property
+    def scouts(self) -> bool:
+        return self.tunes_itself and self.ndim <= _MOST_SCOUTED_DIMENSIONS
+
+    @property
+    def anneals(self) -> bool:
+        return self.tunes_itself and self.ndim >= _LEAST_ANNEALED_DIMENSIONS
+
+    @property
     def block(self) -> int:
         """How many samples at a time go through a kernel that maps over them all."""
-        return 6 * self.num_live
+        return min(6 * self.num_live, _LARGEST_BLOCK)
 
     @property
     def result_size(self) -> int:
@@ -96,6 +130,11 @@ class Settings:
     def cost(self, num_points: int) -> int:
         """The evaluations that a batch takes once it is padded to fill the devices."""
         return num_points + -num_points % len(self.devices or [None])
+
+    def cost_with_gradients(self, num_points: int) -> Cost:
+        """Where JAX has no gradient to give, differences stand in."""
+        evals = self.cost(num_points)
+        return Cost(evals, evals) if self.has_gradient else Cost(evals * (self.ndim + 1))
 
 
 class Goals(NamedTuple):
@@ -169,21 +208,38 @@ def _num_slots(options: Options, sampler: Sampler, num_live: int) -> int:
         raise TypeError(f"refine must be True, False or None, but is {options.refine!r}.")
     if options.refine is False and has_target:
         raise ValueError("A target is met by the final importance phase. Leave out refine=False.")
-    if not (has_target or isinstance(sampler, Auto) if options.refine is None else options.refine):
+    by_default = has_target or isinstance(sampler, Auto | Hamiltonian)
+    if not (by_default if options.refine is None else options.refine):
         return 0
     for_target = _SLOTS_PER_EFFECTIVE_SAMPLE * (options.target_ess or 0)
     wanted = max(_SLOTS_PER_LIVE_POINT * num_live, for_target)
     return math.ceil(wanted / (2 * num_live)) * 2 * num_live
 
 
-def configure(periodic: tuple[bool, ...], given: dict[str, Any]) -> tuple[Settings, Goals]:
-    options, ndim = _as_options(given), len(periodic)
+def chart_for(traits: Traits, sampler: Sampler) -> Chart:
+    """Any sampler but these is promised the unit cube."""
+    is_native = type(sampler) in (Auto, Hamiltonian, Slice)
+    return Chart(traits.periodic, tuple(is_native and flag for flag in traits.normal))
+
+
+def _check_gradient(traits: Traits, sampler: Sampler) -> None:
+    if isinstance(sampler, Hamiltonian) and not traits.has_gradient:
+        raise ValueError(
+            "Hamiltonian() needs the gradient of ln L, but JAX cannot differentiate this model. "
+            "That is so for from_numpy, a callback, and a lax.while_loop. Leave out sampler=, so "
+            "that the run takes slice steps, or write the loop with a fixed number of passes."
+        )
+
+
+def configure(traits: Traits, given: dict[str, Any]) -> tuple[Settings, Goals]:
+    options, ndim = _as_options(given), len(traits.periodic)
 
     def optional(name: str, check: Any, default: Any, *limit: Any) -> Any:
         value = getattr(options, name)
         return default if value is None else check(name, value, *limit)
 
     sampler = Auto() if options.sampler is None else check_sampler(options.sampler)
+    _check_gradient(traits, sampler)
     num_live = optional("num_live", whole_number, DEFAULT_NUM_LIVE)
     if num_live < (least := max(10, 2 * ndim + 2)):
         raise ValueError(
@@ -198,12 +254,15 @@ def configure(periodic: tuple[bool, ...], given: dict[str, Any]) -> tuple[Settin
     sizes_are_open = options.num_live is options.round_size is options.max_samples is None
     settings = Settings(
         sampler=sampler,
-        periodic=periodic,
+        chart=chart_for(traits, sampler),
+        has_gradient=traits.has_gradient,
         num_live=num_live,
         round_size=round_size,
         max_samples=optional("max_samples", whole_number, room, pool),
         may_grow=options.max_samples is None,
-        may_add_live_points=sizes_are_open and type(sampler) is Auto and num_slots > 0,
+        may_add_live_points=sizes_are_open
+        and type(sampler) in (Auto, Hamiltonian)
+        and num_slots > 0,
         num_slots=num_slots,
         batch_size=optional("batch_size", whole_number, None),
         devices=None if options.devices is None else check_devices(options.devices),

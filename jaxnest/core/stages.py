@@ -7,15 +7,18 @@ its variance is finite however poor the fit.
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxnest.core import importance
+from jaxnest.core.goals import LARGEST_ERROR, draws_allowed, wanted_error
 from jaxnest.core.importance import ImportanceDraws
-from jaxnest.core.settings import Settings
+from jaxnest.core.nested import Nested, by_effective_size, resampled, weigh_nested, with_seam
+from jaxnest.core.settings import Cost, Settings
+from jaxnest.core.slots import blank_slots, rescaled, with_draws
 from jaxnest.core.state import (
     Refinement,
     State,
@@ -27,31 +30,23 @@ from jaxnest.core.state import (
     used_part,
 )
 from jaxnest.core.task import can_afford, count_values
-from jaxnest.geometry.mixture import blank_mixture
-from jaxnest.numerics.arrays import (
-    float_dtype,
-    map_marked_rows,
-    pad_rows,
-    read_rows,
-    systematic_indices,
-    write_rows,
-)
+from jaxnest.geometry.chart import Chart
+from jaxnest.geometry.mixture import Mixture, blank_mixture
+from jaxnest.geometry.peaks import NUM_PEAKS
+from jaxnest.numerics.arrays import float_dtype, map_marked_rows, pad_rows
 from jaxnest.numerics.randomness import words_at
 from jaxnest.numerics.staging import array_module, branch, fetch, select
-from jaxnest.results.evidence import Estimate, importance_weights
-from jaxnest.results.lineages import Lineages, trace_lineages
+from jaxnest.results.checks import rests_on_few_lineages
+from jaxnest.results.evidence import Estimate, normalise
 
 # A held-out sample counts as this much of an independent draw when the cap is set. Fewer than
 # one, since walkers leave their samples correlated.
 _TRUST = 0.25
 # The nested samples can be sparse in the very places that the mixture misses, so the share that
 # they find there is uncertain by this much of itself.
-_DOUBT = 0.5
-# Without a target, the phase aims for this error with this many live points. On simple posteriors
-# it then costs about as much as the nested rounds.
-_DEFAULT_ERROR, _USUAL_NUM_LIVE = 0.005, 400
-# Without a target, it gives up at this share of the nested evaluations, or these draws a slot.
-_SHARE_OF_NESTED_EVALS, _LEAST_LIMIT_IN_SLOTS = 0.25, 16
+DOUBT = 0.5
+# A mixture that misses more than this does not get there by more draws.
+_HOPELESS_MISS = 0.5
 # Enough draws to tell their own error.
 _FIRST_STAGE_IN_SLOTS = 2
 # Stages are kept short enough for the next fit to learn from them.
@@ -67,61 +62,24 @@ def blank_refinement(settings: Settings, xp: Any) -> Refinement:
     none, no = xp.zeros((), np.int32), xp.zeros((), bool)
     return Refinement(
         mixture=blank_mixture(settings.ndim, importance.num_components(settings), xp),
+        peak_weights=zeros(NUM_PEAKS),
         seam=zeros(settings.ndim),
+        log_unit=zeros(),
         log_cap=zeros(),
+        cut_off=zeros(),
         num_draws=none,
         stage_start=none,
         stage_end=none + _FIRST_STAGE_IN_SLOTS * settings.num_slots,
         stage_is_open=no,
-        points=zeros(settings.num_slots, settings.ndim),
-        log_likelihood=zeros(settings.num_slots),
-        weights=zeros(settings.num_slots),
-        squared_weights=zeros(settings.num_slots),
+        slots=blank_slots(settings.num_slots, settings.ndim, xp),
         excess=zeros(settings.max_samples),
         past_excess=zeros(settings.max_samples),
         finished=no,
     )
 
 
-class Nested(NamedTuple):
-    """What the nested rounds found, for the rows of `used_part`."""
-
-    log_z: Array
-    """Less the best ln L."""
-    log_weights: Array
-    weights: Array
-    lineages: Lineages
-
-
-def weigh_nested(state: State) -> Nested:
-    record, rounds = used_part(state)
-    log_z, log_weights = importance_weights(record, rounds, num_nested(state), state.front.best)
-    weights = array_module(log_z).exp(log_weights)
-    lineages = trace_lineages(record.founder, weights, len(weights))
-    return Nested(log_z=log_z, log_weights=log_weights, weights=weights, lineages=lineages)
-
-
-def _wanted_error(state: State) -> Array:
-    by_default = _DEFAULT_ERROR * (_USUAL_NUM_LIVE / state.settings.num_live) ** 0.5
-    goals = state.goals
-    return array_module(goals.target_error).where(has_target(goals), goals.target_error, by_default)
-
-
-def _most_draws(state: State, refinement: Refinement) -> Array:
-    xp, nested_evals = array_module(state.num_evals), state.num_evals - refinement.num_draws
-    least = _LEAST_LIMIT_IN_SLOTS * state.settings.num_slots
-    by_default = xp.maximum(nested_evals * _SHARE_OF_NESTED_EVALS, least)
-    return xp.where(has_target(state.goals), np.inf, by_default).astype(float_dtype())
-
-
-def _size_over_sum(weights: Array) -> Array:
-    """The effective number of samples for each unit of their weight."""
-    ratio = weights.sum() / (weights**2).sum()
-    return array_module(weights).where(ratio > 0, ratio, 0)
-
-
 def _effective_size(weights: Array) -> Array:
-    return weights.sum() * _size_over_sum(weights)
+    return by_effective_size(weights).sum()
 
 
 def summed_excess(refinement: Refinement, count: int) -> Array:
@@ -130,35 +88,71 @@ def summed_excess(refinement: Refinement, count: int) -> Array:
     return refinement.past_excess[:count] + refinement.excess[:count] * draws
 
 
+def _proposal(state: State, refinement: Refinement) -> Mixture:
+    weights = fetch(refinement.peak_weights)
+    if state.scouting is None or (array_module(weights) is np and not weights.any()):
+        return refinement.mixture
+    return importance.with_peaks(refinement.mixture, state.scouting.peaks, weights)
+
+
+def _in_new_unit(state: State, refinement: Refinement, nested: Nested) -> Refinement:
+    """The weights' unit is the best guess of Z, which a lost mode can put far above the nested."""
+    xp, has_drawn = array_module(nested.weights), refinement.num_draws > 0
+    guess = refined_estimate(refinement, nested).log_z
+    if state.scouting is not None:
+        in_peaks = normalise(state.scouting.peaks.log_mass)[0] - state.front.best
+        guess = xp.where(has_drawn, guess, in_peaks)
+    log_unit = xp.where(guess > nested.log_z, guess - nested.log_z, 0).astype(
+        refinement.log_unit.dtype
+    )
+    factor = xp.where(has_drawn, xp.exp(refinement.log_unit - log_unit), 0)
+    return refinement._replace(
+        log_unit=log_unit,
+        slots=rescaled(refinement.slots, factor),
+        cut_off=refinement.cut_off * factor,
+    )
+
+
+def _with_new_fit(state: State, refinement: Refinement, nested: Nested) -> Refinement:
+    settings, count = state.settings, len(refinement.mixture.weights)
+    own = used_part(state)[0].points, nested.weights * ~nested.lineages.held_out
+    # Both sources stand for the posterior; each counts by its effective size.
+    sources = [(points, by_effective_size(w)) for points, w in (own, refinement.slots.samples)]
+    training = resampled(sources, importance.training_size(settings), 0.5)
+    mixture = importance.fit(training, refinement.seam, np.int32(count), settings.chart, count)
+    refinement = _in_new_unit(state, refinement._replace(mixture=mixture), nested)
+    if (scouting := state.scouting) is None:
+        return refinement
+    log_z = (state.front.best + nested.log_z + refinement.log_unit).astype(
+        refinement.log_unit.dtype
+    )
+    weights = branch(
+        (scouting.peaks.height > -np.inf).any(),
+        lambda: fetch(importance.weigh_peaks(mixture, scouting.peaks, log_z)),
+        lambda: refinement.peak_weights,
+    )
+    return refinement._replace(peak_weights=weights)
+
+
 def _open_stage(state: State, refinement: Refinement, nested: Nested) -> Refinement:
     settings, record, xp = state.settings, used_part(state)[0], array_module(nested.weights)
-    held_out = nested.weights * nested.lineages.held_out
-    # Both sources stand for the posterior; each counts by its effective size.
-    sources = [w * _size_over_sum(w) for w in (nested.weights - held_out, refinement.weights)]
-    chosen = systematic_indices(0.5, xp.concatenate(sources), importance.training_size(settings))
-    drawn = chosen - len(sources[0])
-    training = xp.where(
-        drawn[:, None] < 0,
-        xp.take(record.points, chosen, axis=0, mode="clip"),
-        xp.take(refinement.points, drawn, axis=0, mode="clip"),
-    )
-    mixture, seam = importance.fit(training, settings.periodic, len(refinement.mixture.weights))
+    refinement = _with_new_fit(state, refinement, nested)
+    held_out, proposal = nested.weights * nested.lineages.held_out, _proposal(state, refinement)
 
     def log_density(points: Array) -> Array:
-        return importance.log_density(mixture, seam, points, settings.periodic)
+        return importance.log_density(proposal, refinement.seam, points, settings.chart)
 
     log_proposal = map_marked_rows(
         log_density, record.points, held_out > 0, num_nested(state), settings.block
     )
-    expected = xp.maximum(0.5 / _wanted_error(state) ** 2, refinement.stage_end)
+    expected = xp.maximum(0.5 / wanted_error(state) ** 2, refinement.stage_end)
     log_cap = xp.log(expected / (_TRUST * _effective_size(held_out)))
-    log_ratio = record.log_likelihood - state.front.best - nested.log_z - log_proposal
+    log_unit = nested.log_z + refinement.log_unit
+    log_ratio = record.log_likelihood - state.front.best - log_unit - log_proposal
     excess = xp.where(xp.isnan(log_ratio), 1, xp.maximum(-xp.expm1(log_cap - log_ratio), 0))
     room, dtype = len(refinement.excess), refinement.excess.dtype
     excess = xp.where(held_out > 0, excess, 0)
     return refinement._replace(
-        mixture=mixture,
-        seam=seam,
         log_cap=log_cap.astype(dtype),
         stage_start=refinement.num_draws,
         stage_is_open=xp.ones((), bool),
@@ -181,38 +175,57 @@ def missed_share(refinement: Refinement, nested: Nested) -> Array:
 def refined_estimate(refinement: Refinement, nested: Nested) -> Estimate:
     """Its weights are the nested rows', then the slots'."""
     xp, (held_out, excess) = array_module(nested.weights), _held_out(refinement, nested)
-    missed, total = xp.sum(held_out * excess), xp.sum(refinement.weights)
+    slots, missed = refinement.slots, xp.sum(held_out * excess)
+    total = xp.sum(slots.weights)
+    # The draws may also have hit a place that the held-out samples lack.
+    doubt = DOUBT * xp.fmax(missed / (1 - missed), xp.minimum(refinement.cut_off / total, 1))
     variance = (
-        xp.maximum(xp.sum(refinement.squared_weights) / total**2 - 1 / refinement.num_draws, 0)
-        + (xp.sum((held_out * (excess - missed)) ** 2) + (_DOUBT * missed) ** 2) / (1 - missed) ** 2
+        xp.maximum(xp.sum(slots.squared_weights) / total**2 - 1 / refinement.num_draws, 0)
+        + xp.sum((held_out * (excess - missed)) ** 2) / (1 - missed) ** 2
+        + doubt**2
     )
-    shares = xp.concatenate([held_out * excess, refinement.weights * ((1 - missed) / total)])
+    shares = xp.concatenate([held_out * excess, slots.weights * ((1 - missed) / total)])
+    log_mean = refinement.log_unit + xp.log(total / refinement.num_draws)
     return Estimate(
-        log_z=nested.log_z + xp.log(total / refinement.num_draws) - xp.log1p(-missed),
+        log_z=nested.log_z + log_mean - xp.log1p(-missed),
         # Too few draws cannot tell their own error.
-        variance=xp.where(refinement.num_draws < len(refinement.weights), np.inf, variance),
+        variance=xp.where(refinement.num_draws < len(slots.weights), np.inf, variance),
         log_weights=xp.log(shares),
     )
 
 
-def _close_stage(state: State, refinement: Refinement, nested: Nested) -> Refinement:
-    """If the stage is complete, stop or plan the next one."""
+def _close_stage(state: State, refinement: Refinement, nested: Nested) -> State:
+    """If the stage is complete: stop, plan the next one, or hand over to annealed paths."""
     settings, xp, drawn = state.settings, array_module(nested.weights), refinement.num_draws
-    estimate = refined_estimate(refinement, nested)
-    variance = xp.where(xp.isnan(estimate.variance), 1, estimate.variance)
-    too_noisy = variance / (_ERROR_MARGIN * _wanted_error(state)) ** 2
+    estimate, missed = refined_estimate(refinement, nested), missed_share(refinement, nested)
+    variance, wanted = (
+        xp.where(xp.isnan(estimate.variance), 1, estimate.variance),
+        wanted_error(state),
+    )
+    too_noisy = variance / (_ERROR_MARGIN * wanted) ** 2
     too_few = _effective_size(xp.exp(estimate.log_weights)) < _ESS_MARGIN * state.goals.target_ess
     growth = xp.maximum(xp.where(too_noisy > 1, _PLANNING_MARGIN * too_noisy, 1), 1 + too_few)
-    wanted = xp.clip(_most_draws(state, refinement) - drawn, 0, (growth - 1) * drawn)
-    size = xp.minimum(wanted, _MAX_GROWTH * drawn.astype(wanted.dtype))
+
+    fails = (variance > xp.maximum(wanted, LARGEST_ERROR) ** 2) & settings.tunes_itself
+    annealing = state.annealing
+    may_anneal = np.False_ if annealing is None else annealing.num_batches == 0
+    allowed = draws_allowed(state, fails & ~(may_anneal & (missed > _HOPELESS_MISS)))
+    allowed = xp.where(has_target(state.goals) & ~(fails & may_anneal), np.inf, allowed)
+    size = xp.clip(allowed - drawn, 0, xp.minimum(growth - 1, _MAX_GROWTH) * drawn)
     size = xp.minimum(size, _MAX_STAGE_IN_SLOTS * settings.num_slots)
     batches = xp.ceil(size / settings.refine_batch).astype(np.int32)
     planned = refinement._replace(
         stage_end=drawn + batches * settings.refine_batch,
         stage_is_open=xp.zeros((), bool),
-        finished=batches == 0,
+        finished=(batches == 0) & ~(has_target(state.goals) & (growth > 1)),
     )
-    return select(drawn >= refinement.stage_end, planned, refinement)
+    is_complete = drawn >= refinement.stage_end
+    if annealing is not None:
+        fails |= rests_on_few_lineages(nested.lineages.kinship, missed)
+        hands_over = is_complete & (batches == 0) & fails & may_anneal
+        begun_at = xp.where(hands_over, state.num_evals, annealing.begun_at)
+        annealing = annealing._replace(is_due=annealing.is_due | hands_over, begun_at=begun_at)
+    return replace(state, refinement=select(is_complete, planned, refinement), annealing=annealing)
 
 
 @jax.tree_util.register_dataclass
@@ -220,37 +233,38 @@ def _close_stage(state: State, refinement: Refinement, nested: Nested) -> Refine
 class Stage:
     """The `Task` of drawing from one fit of the mixture."""
 
-    periodic: tuple[bool, ...] = field(metadata={"static": True})
+    chart: Chart = field(metadata={"static": True})
     size: int = field(metadata={"static": True})
-    cost: int = field(metadata={"static": True})
-    """The evaluations that one batch of `size` points takes."""
+    cost: Cost = field(metadata={"static": True})
     seed: Array
     eval_limit: Array
     best: Array
     nested: Nested
+    proposal: Mixture
     tally: Tally
     refinement: Refinement
 
     @classmethod
     def begin(cls, state: State) -> Self:
-        settings, refinement = state.settings, state.refinement
-        assert refinement is not None
-        nested = weigh_nested(state)
+        settings, old, nested = state.settings, with_seam(state).refinement, weigh_nested(state)
+        assert old is not None
+        refinement = branch(old.stage_is_open, lambda: old, lambda: _open_stage(state, old, nested))
         return cls(
-            periodic=settings.periodic,
+            chart=settings.chart,
             size=settings.refine_batch,
-            cost=settings.cost(settings.refine_batch),
+            cost=Cost(settings.cost(settings.refine_batch)),
             seed=state.seed,
             eval_limit=eval_limit(state),
             best=state.front.best,
             nested=nested,
+            proposal=_proposal(state, refinement),
             tally=state.tally,
-            refinement=branch(
-                refinement.stage_is_open,
-                lambda: refinement,
-                lambda: _open_stage(state, refinement, nested),
-            ),
+            refinement=refinement,
         )
+
+    @property
+    def wants_gradients(self) -> bool:
+        return False
 
     def wants_points(self) -> Array:
         affordable = can_afford(self.tally, self.cost, self.eval_limit)
@@ -258,43 +272,29 @@ class Stage:
 
     def ask(self) -> tuple[Self, ImportanceDraws]:
         words = words_at(self.seed, self.tally.num_evals, Stream.REFINE)
-        fitted = self.refinement.mixture, self.refinement.seam
-        return self, importance.draw(*fitted, words, self.periodic, self.size)
+        seam = self.refinement.seam
+        return self, importance.draw(self.proposal, seam, words, self.chart, self.size)
 
-    def tell(self, request: ImportanceDraws, values: Array) -> Self:
+    def tell(self, request: ImportanceDraws, answer: Array) -> Self:
         points, valid, log_proposal, luck = map(fetch, request)
-        tally, values = count_values(self.tally, values, valid, self.cost)
+        tally, values = count_values(self.tally, answer, valid, self.cost)
         xp, old = array_module(values), self.refinement
-        log_ratio = values - self.best - self.nested.log_z - log_proposal
-        weights = xp.where(xp.isnan(log_ratio), 0, xp.exp(xp.minimum(log_ratio, old.log_cap)))
-
-        start = old.num_draws % len(old.weights)
-        slots = old.points, old.log_likelihood, old.weights, old.squared_weights
-        kept_points, kept_values, sums, squares = read_rows(slots, start, self.size)
-        wins = luck * (sums + weights) < weights
-        new = (
-            xp.where(wins[:, None], points, kept_points),
-            xp.where(wins, values, kept_values),
-            sums + weights,
-            squares + weights**2,
-        )
-        points, values, sums, squares = write_rows(slots, new, start)
+        log_ratio = values - self.best - (self.nested.log_z + old.log_unit) - log_proposal
+        log_ratio = xp.where(xp.isnan(log_ratio), -np.inf, log_ratio)
+        weights = xp.exp(xp.minimum(log_ratio, old.log_cap))
+        cut_off = xp.sum(xp.exp(xp.minimum(log_ratio, 2 * old.log_cap)) - weights)
         refinement = old._replace(
             num_draws=old.num_draws + self.size,
-            points=points,
-            log_likelihood=values,
-            weights=sums,
-            squared_weights=squares,
+            cut_off=(old.cut_off + cut_off).astype(old.cut_off.dtype),
+            slots=with_draws(old.slots, old.num_draws, points, values, weights, luck),
         )
         return replace(self, tally=tally, refinement=refinement)
 
     def skip(self) -> Self:
         """As if it had been told. Its draws do not depend on the values, so a driver may ask on."""
-        tally = self.tally._replace(num_evals=self.tally.num_evals + self.cost)
+        tally = self.tally._replace(num_evals=self.tally.num_evals + self.cost.evals)
         refinement = self.refinement._replace(num_draws=self.refinement.num_draws + self.size)
         return replace(self, tally=tally, refinement=refinement)
 
     def end(self, state: State) -> State:
-        state = replace(state, tally=self.tally)
-        closed = _close_stage(state, self.refinement, self.nested)
-        return replace(state, refinement=closed)
+        return _close_stage(replace(state, tally=self.tally), self.refinement, self.nested)

@@ -8,9 +8,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxnest.core.paths import Paths, Schedule
 from jaxnest.core.settings import NUM_PROBES, Goals, Settings
+from jaxnest.core.slots import Slots
 from jaxnest.geometry.mixture import Mixture
-from jaxnest.numerics.arrays import float_dtype, pad_rows, used_rows
+from jaxnest.geometry.peaks import Climbers, Peaks
+from jaxnest.numerics.arrays import float_dtype, pad_rows, rows, used_rows
 from jaxnest.numerics.staging import array_module, is_traced
 from jaxnest.results.evidence import Record, Rounds
 from jaxnest.results.status import Status
@@ -21,6 +24,7 @@ FLOOR = -1e9
 
 class Tally(NamedTuple):
     num_evals: Array
+    num_gradients: Array
     num_nan: Array
     saw_infinity: Array
     prior_is_valid: Array
@@ -46,6 +50,11 @@ class Front(NamedTuple):
     rank_variance: Array
     explored: Array
     """Whether the tolerance is met."""
+    has_walked: Array
+    """Whether any round has taken walks, in which a mode can die out."""
+    begun_at: Array
+    """The count of evaluations before this attempt; `explored_at` is that after its last round."""
+    explored_at: Array
 
 
 class Pending(NamedTuple):
@@ -65,24 +74,69 @@ class Refinement(NamedTuple):
     """The final importance phase. It runs in stages, and fits a new mixture for each."""
 
     mixture: Mixture
+    peak_weights: Array
+    """The share of the draws that each of the scouts' peaks gets beside the mixture."""
     seam: Array
+    log_unit: Array
+    """Of the weights, less the nested ln Z."""
     log_cap: Array
-    """Weights saturate here, in units of the nested ln Z."""
+    """Weights saturate here."""
+    cut_off: Array
+    """What the cap has taken from the draws' weights."""
     num_draws: Array
     stage_start: Array
     stage_end: Array
     stage_is_open: Array
-    points: Array
-    """Each slot keeps one of its draws, chosen in proportion to their weights."""
-    log_likelihood: Array
-    weights: Array
-    """Summed over each slot's draws, like `squared_weights`."""
-    squared_weights: Array
+    slots: Slots
+    """Before the first draws, they may hold the samples of an earlier attempt, to fit to."""
     excess: Array
     """For each nested sample that is held out, the share of its weight that the cap cuts off."""
     past_excess: Array
     """The same, summed over the draws of earlier stages."""
     finished: Array
+
+
+class Scouting(NamedTuple):
+    """The search for modes. Heights and masses are absolute, and positions in the normal space."""
+
+    peaks: Peaks
+    climbers: Climbers
+    clock: Array
+    """The steps of the wave under way; -1 between waves."""
+    num_waves: Array
+    finished: Array
+
+
+class Annealing(NamedTuple):
+    """The annealed finish."""
+
+    is_due: Array
+    is_open: Array
+    """Whether `paths` are under way, having taken `clock` leaps."""
+    begun_at: Array
+    schedule: Schedule
+    paths: Paths
+    clock: Array
+    num_batches: Array
+    fading: Array
+    """What the earlier batches will count for beside the next. The sums below have faded so."""
+    slots: Slots
+    log_unit: Array
+    """Of the slots' weights, less the best ln L."""
+    count: Array
+    """Of forward paths; `squared_count` sums the squares of what each counts for."""
+    squared_count: Array
+    missed: Array
+    """Summed over them, like `missed_variance`: the share that their cap cut off."""
+    missed_variance: Array
+
+
+class Phase(IntEnum):
+    ROUNDS = 0
+    SCOUTS = 1
+    STAGES = 2
+    PATHS = 3
+    END = 4
 
 
 @jax.tree_util.register_dataclass
@@ -103,20 +157,18 @@ class State:
     pending: Pending
     sampler_state: Any
     refinement: Refinement | None
+    scouting: Scouting | None
+    annealing: Annealing | None
     memo: Any = None
     """What a Python likelihood returned beside ln L. Only the host driver looks at it."""
 
     @property
     def status(self) -> Array:
         """A code of `Status`."""
-        settings, front, xp = self.settings, self.front, array_module(self.num_evals)
-        finished = front.explored
-        batch = np.int32(settings.cost(settings.round_size))
-        wants_more = ~finished
-        if self.refinement is not None:
-            finished = finished & self.refinement.finished
-            batch = xp.where(front.explored, settings.cost(settings.refine_batch), batch)
-            wants_more = wants_more | has_target(self.goals)
+        front, xp = self.front, array_module(self.num_evals)
+        now = phase(self)
+        finished, batch = now == Phase.END.value, rows(_batch_costs(self), now)
+        wants_more = ~front.explored | has_target(self.goals)
         spent = self.tally.num_evals + batch > eval_limit(self)
         full = is_full(self)
         on_floor = (front.best <= FLOOR) & (front.threshold == front.best)
@@ -155,6 +207,35 @@ class State:
             f"State({self.settings.sampler!r}, ln Z = {self.log_z:.3f} so far, "
             f"{int(self.num_evals):,} evaluations, {Status(int(self.status)).name})"
         )
+
+
+def phase(state: State) -> Array:
+    """A code of `Phase`: what the run takes up next."""
+    xp, refinement, scouting = array_module(state.num_evals), state.refinement, state.scouting
+    due = [(Phase.ROUNDS, ~state.front.explored)]
+    if refinement is not None and scouting is not None:
+        has_drawn = refinement.stage_is_open | (refinement.num_draws > 0)
+        due.append((Phase.SCOUTS, state.front.has_walked & ~scouting.finished & ~has_drawn))
+    if state.annealing is not None:
+        due.append((Phase.PATHS, state.annealing.is_due))
+    if refinement is not None:
+        due.append((Phase.STAGES, ~refinement.finished))
+    code: Any = np.int32(Phase.END)
+    for earlier, is_due in reversed(due):
+        code = xp.where(is_due, earlier.value, code)
+    return code
+
+
+def _batch_costs(state: State) -> Array:
+    """For each phase."""
+    settings = state.settings
+    costs = {
+        Phase.ROUNDS: settings.cost(settings.round_size),
+        Phase.SCOUTS: settings.cost_with_gradients(settings.refine_batch).evals,
+        Phase.STAGES: settings.cost(settings.refine_batch),
+        Phase.PATHS: settings.cost_with_gradients(settings.num_paths).evals,
+    }
+    return array_module(state.num_evals).array([costs.get(each, 0) for each in Phase], np.int32)
 
 
 def has_target(goals: Goals) -> Array:
@@ -223,3 +304,6 @@ class Stream(IntEnum):
     TIES = auto()
     LABELS = auto()
     REFINE = auto()
+    SCOUTS = auto()
+    PATH_STARTS = auto()
+    PATHS = auto()

@@ -1,7 +1,8 @@
 """What a driver sees of the core: tasks that ask for points and are told their values.
 
-Between its first points and its last, a run is a `Round` for each nested round, and then a `Stage`
-for each stage of the final phase. Every driver takes each of them through the same loop:
+Between its first points and its last, a run is a `Round` for each nested round, a `Wave` for each
+wave of scouts, a `Stage` for each stage of the final phase, and a `PathBatch` for each batch of
+annealed paths. Every driver takes each of them through the same loop:
 
     while task.wants_points():
         task, request = task.ask()
@@ -13,6 +14,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 from jax import Array
 
+from jaxnest.core.settings import Cost
 from jaxnest.core.state import State, Tally
 from jaxnest.numerics.staging import array_module, fetch
 from jaxnest.numerics.sums import sums
@@ -24,6 +26,14 @@ class Task(Protocol):
     @property
     def tally(self) -> Tally: ...
 
+    @property
+    def cost(self) -> Cost:
+        """Of one batch."""
+
+    @property
+    def wants_gradients(self) -> bool:
+        """Whether `tell` takes the pair of ln L and its gradient."""
+
     @classmethod
     def begin(cls, state: State) -> Self:
         """Take up the work under way in a state, or start on the next."""
@@ -34,24 +44,31 @@ class Task(Protocol):
     def ask(self) -> tuple[Self, Any]:
         """The request has `points` of the unit cube, and what `tell` needs to see again."""
 
-    def tell(self, request: Any, values: Array) -> Self: ...
+    def tell(self, request: Any, answer: Any) -> Self: ...
 
     def end(self, state: State) -> State:
         """Put the work into the state, which is consumed. It may end between any two batches."""
 
 
-def count_values(tally: Tally, values: Array, valid: Any, cost: int) -> tuple[Tally, Array]:
-    """Count and clean log-likelihoods: NaN and +inf become -inf, and padding becomes NaN."""
+def count_values(
+    tally: Tally, values: Array, valid: Any, cost: Cost, explores: bool = False
+) -> tuple[Tally, Array]:
+    """Count and clean log-likelihoods: NaN and +inf become -inf, and padding becomes NaN.
+
+    A task that `explores` goes where there is no mass, so what it meets there is not reported.
+    """
     values, valid = fetch(values), fetch(valid)
     xp = array_module(values)
-    num_nan, num_infinite = sums(xp.isnan(values) & valid, (values == np.inf) & valid)
     tally = tally._replace(
-        num_evals=tally.num_evals + cost,
-        num_nan=tally.num_nan + num_nan,
-        saw_infinity=tally.saw_infinity | (num_infinite > 0),
+        num_evals=tally.num_evals + cost.evals, num_gradients=tally.num_gradients + cost.gradients
     )
+    if not explores:
+        num_nan, num_infinite = sums(xp.isnan(values) & valid, (values == np.inf) & valid)
+        tally = tally._replace(
+            num_nan=tally.num_nan + num_nan, saw_infinity=tally.saw_infinity | (num_infinite > 0)
+        )
     return tally, xp.where(valid, xp.where(values < np.inf, values, -np.inf), np.nan)
 
 
-def can_afford(tally: Tally, cost: int, eval_limit: Array) -> Array:
-    return (tally.num_evals + cost <= eval_limit) & ~tally.saw_infinity
+def can_afford(tally: Tally, cost: Cost, eval_limit: Array) -> Array:
+    return (tally.num_evals + cost.evals <= eval_limit) & ~tally.saw_infinity

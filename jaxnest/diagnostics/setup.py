@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxnest.core.settings import Goals, Settings, check_sampler, configure, rows_for_depth
-from jaxnest.model.model import periodic_axes
+from jaxnest.model.evaluation import trace_model
 from jaxnest.numerics.arrays import float_dtype
 from jaxnest.numerics.validation import whole_number
 from jaxnest.problems.contours import ContourProblem, Pyramid
@@ -67,7 +67,7 @@ def plan_runs(
         "max_evals": max_evals,
         "refine": False,
     }
-    settings, goals = configure(periodic_axes(problem.model), options)
+    settings, goals = configure(trace_model(problem.model).traits, options)
     depth = skipped + num_iterations / round_size * math.log1p(round_size / num_live)
     require_resolution(problem, -depth, num_live, num_iterations * num_runs, float_dtype())
     return settings, goals._replace(tolerance=np.zeros_like(goals.tolerance))

@@ -13,7 +13,7 @@ from jax import Array
 from jaxnest.core.settings import check_budget, configure
 from jaxnest.core.state import State, with_room
 from jaxnest.drivers.memory import check_run_fits
-from jaxnest.model.model import Model, periodic_axes
+from jaxnest.model.model import Model
 from jaxnest.numerics.randomness import seed_words
 from jaxnest.numerics.validation import whole_number
 from jaxnest.storage.archive import PathLike, read_archive
@@ -66,7 +66,7 @@ def load_checkpoint(
     if header["kind"] != "state":
         raise mismatch(path, "it holds a result, not a checkpoint")
     with jax.enable_x64(header["precision"] == "float64"):
-        settings, goals = configure(periodic_axes(model), options)
+        settings, goals = configure(evaluator.traits, options)
     state = load_state(path, header, arrays, model, evaluator, settings.sampler)
     if settings.may_add_live_points and state.settings.may_add_live_points:
         sizes = ("num_live", "round_size", "num_slots")
@@ -80,7 +80,8 @@ def load_checkpoint(
             raise mismatch(path, f"its {name} is {saved[name]:g}, not {asked[name]:g}")
     if not np.array_equal(state.seed, seed_words(key)):
         raise mismatch(path, "it was started from another key")
-    settings = replace(settings, max_samples=max(settings.max_samples, saved["max_samples"]))
+    room = max(settings.max_samples, saved["max_samples"])
+    settings = replace(settings, max_samples=room, chart=state.settings.chart)
     with jax.enable_x64(header["precision"] == "float64"):
         check_run_fits(evaluator, settings)
     return with_room(replace(state, settings=settings, goals=goals), settings.max_samples)

@@ -11,11 +11,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxnest.core.rounds import Round, live_points
+from jaxnest.core.rounds import Round, live_points, sampler_of_way
 from jaxnest.core.settings import Goals, Settings
 from jaxnest.core.stages import Stage
 from jaxnest.drivers.cores import num_cores
-from jaxnest.drivers.ends import first_state, result_in_cube, spread_of, with_parameters
+from jaxnest.drivers.ends import answer, first_state, result_in_cube, spread_of, with_parameters
 from jaxnest.drivers.hot_loops import HotLoop, is_hot
 from jaxnest.model.evaluation import TracedModel
 from jaxnest.numerics.arrays import float_dtype
@@ -80,7 +80,7 @@ def _rehearse(model: Any, goals: Goals, settings: Settings) -> None:
     state, spread = first_state(seed, model, goals, settings), spread_of(settings)
     sampler = settings.sampler
     if type(sampler) is Auto:
-        sampler = first_way(seed, state.sampler_state, live_points(state))
+        sampler = sampler_of_way(first_way(seed, state.sampler_state, live_points(state)).way)
     else:
         calls.prepare(sampler, seed, state.sampler_state, live_points(state))
     if settings.num_slots:
@@ -91,8 +91,9 @@ def _rehearse(model: Any, goals: Goals, settings: Settings) -> None:
             HotLoop(seconds=1).serve(task, model, spread)
             continue
         request = task.ask()[1]
-        model.log_likelihoods(request.points, spread)
-        task.tell(request, request.points[:, 0] + 1)
+        answer(task, request.points, model, spread)
+        values = request.points[:, 0] + 1
+        task.tell(request, (values, request.points) if task.wants_gradients else values)
     if isinstance(model, TracedModel):
         result = result_in_cube(state, model)
         with_parameters(replace(result, samples=result.samples[:1]), model, settings)

@@ -17,7 +17,7 @@ from jaxnest.drivers.memory import check_run_fits
 from jaxnest.drivers.precision import runs_in_float64, warn_if_data_is_rounded
 from jaxnest.drivers.progress import progress_bar, reject_when_traced, show_state
 from jaxnest.model.evaluation import TracedModel
-from jaxnest.model.model import Model, check_model, periodic_axes
+from jaxnest.model.model import Model, check_model
 from jaxnest.model.python import is_python, trace_any
 from jaxnest.model.python_evaluator import PythonEvaluator
 from jaxnest.numerics.staging import is_staging, is_traced, to_device
@@ -33,7 +33,7 @@ class FusedCall:
 
     def start(self, key: Array, options: dict[str, Any], checkpoint: Any = None) -> State:
         reject_when_traced(checkpoint=checkpoint)
-        settings, goals = configure(self.evaluator.prior.periodic, options)
+        settings, goals = configure(self.evaluator.traits, options)
         check_run_fits(self.evaluator, settings)
         return fused.start(key, self.evaluator, goals, settings)
 
@@ -73,7 +73,7 @@ class HostCall:
             state = load_checkpoint(checkpoint, key, self.model, self.evaluator, options)
         if state is None:
             with on_host(self.evaluator, runs_in_float64(self.model, options.get("sampler"))):
-                settings, goals = configure(periodic_axes(self.model), options)
+                settings, goals = configure(self.evaluator.traits, options)
                 state = self._driver.start(key, goals, settings)
         else:
             state = self.take_over(state)

@@ -1,6 +1,7 @@
-"""A run's first and last evaluations, which are the same in both drivers."""
+"""A run's evaluations, which are the same in both drivers."""
 
 from dataclasses import replace
+from typing import Any
 
 from jax import Array
 
@@ -8,13 +9,19 @@ from jaxnest.core.finish import ask_last, tell_last
 from jaxnest.core.first import ask_first, blank_tally, tell_first
 from jaxnest.core.settings import Goals, Settings
 from jaxnest.core.state import State, Tally
+from jaxnest.core.task import Task
 from jaxnest.model.evaluation import Evaluator, Spread
 from jaxnest.numerics.staging import fetch
 from jaxnest.results.result import Result
 
 
 def spread_of(settings: Settings) -> Spread:
-    return Spread(batch_size=settings.batch_size, devices=settings.devices)
+    is_native = any(settings.chart.normal)
+    return Spread(is_native=is_native, batch_size=settings.batch_size, devices=settings.devices)
+
+
+def answer(task: Task, points: Array, model: Evaluator, spread: Spread) -> Any:
+    return (model.with_gradients if task.wants_gradients else model.log_likelihoods)(points, spread)
 
 
 def first_state(

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxnest.core.phases import TASKS
 from jaxnest.core.rounds import Round
 from jaxnest.core.settings import Goals, Settings
-from jaxnest.core.stages import Stage
-from jaxnest.core.state import State, num_nested
+from jaxnest.core.state import Phase, State, num_nested, phase
 from jaxnest.core.task import Task
 from jaxnest.drivers.cores import in_turn_on_cpu
-from jaxnest.drivers.ends import first_state, result_in_cube, spread_of, with_parameters
+from jaxnest.drivers.ends import answer, first_state, result_in_cube, spread_of, with_parameters
 from jaxnest.model.evaluation import Spread, TracedModel
 from jaxnest.numerics.arrays import rows
 from jaxnest.numerics.randomness import seed_words
@@ -29,43 +29,52 @@ NEVER: Any = np.int32(np.iinfo(np.int32).max)
 def serve(task: T, model: TracedModel, spread: Spread, pause_at: Array) -> T:
     """Answer a task until it has enough, or `pause_at` evaluations are reached."""
 
-    def answer(task: T) -> T:
+    def take_batch(task: T) -> T:
         task, request = task.ask()
-        return task.tell(request, model.log_likelihoods(request.points, spread))
+        return task.tell(request, answer(task, request.points, model, spread))
 
     def proceeds(task: T) -> Array:
         return task.wants_points() & (task.tally.num_evals < pause_at)
 
-    return lax.while_loop(proceeds, answer, task)
+    return lax.while_loop(proceeds, take_batch, task)
 
 
 def _repeat(
-    kind: type[Task], state: State, model: TracedModel, max_steps: Array, pause_at: Array
-) -> State:
+    phases: list[Phase], carry: tuple[State, Array], model: TracedModel, pause_at: Array
+) -> tuple[State, Array]:
+    """Take the tasks of these phases, as long as one is due and the carry has steps left."""
+
     def proceeds(carry: tuple[State, Array]) -> Array:
         state, steps = carry
-        is_due = state.front.explored == (kind is Stage)
-        return is_due & ~state.done & (steps < max_steps) & (state.num_evals < pause_at)
+        is_due = jnp.isin(phase(state), np.array(phases, np.int32))
+        return is_due & ~state.done & (steps > 0) & (state.num_evals < pause_at)
 
     def take(carry: tuple[State, Array]) -> tuple[State, Array]:
         state, steps = carry
         # Under vmap this also runs for the members that are done, which must not hold up the rest.
-        limit = jnp.where(proceeds(carry), pause_at, 0)
-        task = serve(kind.begin(state), model, spread_of(state.settings), limit)
-        return task.end(state), steps + 1
+        limit, spread = jnp.where(proceeds(carry), pause_at, 0), spread_of(state.settings)
+        task = serve(TASKS[phases[0]].begin(state), model, spread, limit)
+        if isinstance(task, Round) and task.next_sampler is not None:
+            task = serve(task.passed_on(), model, spread, limit)
+        return task.end(state), steps - 1
 
-    return lax.while_loop(proceeds, take, (state, jnp.int32(0)))[0]
+    def take_each(carry: tuple[State, Array]) -> tuple[State, Array]:
+        for each in phases:
+            carry = _repeat([each], carry, model, pause_at)
+        return carry
+
+    return lax.while_loop(proceeds, take if len(phases) == 1 else take_each, carry)
 
 
 @jax.jit
 def _advance(state: State, model: TracedModel, max_steps: Array, pause_at: Array) -> State:
-    was_explored = state.front.explored
-    state = _repeat(Round, state, model, max_steps, pause_at)
-    if state.refinement is None:
-        return state
-    # A single step does not run on from the last round into the first stage.
-    max_stages = jnp.where(was_explored | (max_steps > 1), max_steps, 0)
-    return _repeat(Stage, state, model, max_stages, pause_at)
+    carry = _repeat([Phase.ROUNDS], (state, jnp.int32(max_steps)), model, pause_at)
+    if state.scouting is not None:
+        carry = _repeat([Phase.SCOUTS], carry, model, pause_at)
+    if state.refinement is not None:
+        finishes = [Phase.STAGES] if state.annealing is None else [Phase.STAGES, Phase.PATHS]
+        carry = _repeat(finishes, carry, model, pause_at)
+    return carry[0]
 
 
 def _in_turn(fn: Callable[..., Any], *args: Any) -> Any:
@@ -84,7 +93,7 @@ def start(key: Array, model: TracedModel, goals: Goals, settings: Settings) -> S
 def advance(
     state: State, model: TracedModel, max_steps: Array = NEVER, pause_at: Array = NEVER
 ) -> State:
-    """Take rounds and then stages, until the run is done or `max_steps` of one kind are taken."""
+    """Take tasks until the run is done, or `max_steps` of them are taken."""
     return _in_turn(_advance, state, model, max_steps, pause_at)
 
 
@@ -119,5 +128,7 @@ def _whole_result(state: State, model: TracedModel) -> Result:
 @jax.jit
 def conclude(state: State, model: TracedModel) -> Result:
     result = _in_turn(_whole_result, state, model)
-    guard = _forbid_gradients(model.at_point(lax.stop_gradient(state.record.points[0]))[0])
+    guard = _forbid_gradients(
+        model.at_point(lax.stop_gradient(state.record.points[0]), is_native=True)[0]
+    )
     return replace(result, log_z=result.log_z + guard)

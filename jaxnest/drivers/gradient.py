@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxnest.core.settings import Settings
 from jaxnest.drivers.dispatch import FusedCall, HostCall, read_model
+from jaxnest.drivers.ends import spread_of
 from jaxnest.drivers.precision import warn_if_data_is_rounded
 from jaxnest.model.evaluation import TracedModel, map_points
 from jaxnest.model.model import Model, check_model
@@ -52,7 +53,7 @@ def _attach_gradient(
         settings.num_slots, _LEAST_SAMPLES_PER_LIVE_POINT * settings.num_live
     )
     points = rows(points, systematic_indices(0.5, jnp.exp(log_weights), count))
-    at_point = jax.checkpoint(lambda u: model.at_point(u)[0])
+    at_point = jax.checkpoint(lambda u: model.at_point(u, spread_of(settings).is_native)[0])
     values = map_points(at_point, settings.batch_size or settings.refine_batch, points)
     return (log_z + _change_in_log_z(values)) * jnp.where(converged, 1, jnp.nan)
 

@@ -14,13 +14,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxnest.core.effort import next_attempt
-from jaxnest.core.rounds import Round
+from jaxnest.core.effort import next_attempt, with_findings
+from jaxnest.core.phases import TASKS
 from jaxnest.core.settings import Goals, Settings
 from jaxnest.core.stages import Stage
-from jaxnest.core.state import State, is_full, used_part, with_room
+from jaxnest.core.state import Phase, State, is_full, phase, used_part, with_room
 from jaxnest.drivers.compiling import caching_small_programs, compile_ahead, compiler_options
-from jaxnest.drivers.ends import first_state, result_in_cube, spread_of
+from jaxnest.drivers.ends import answer, first_state, result_in_cube, spread_of
 from jaxnest.drivers.hot_loops import HotLoop, is_hot
 from jaxnest.drivers.memory import check_run_fits, next_room, run_fits
 from jaxnest.model.evaluation import TracedModel, is_self_contained
@@ -94,7 +94,9 @@ class HostDriver:
         assert self._notebook is not None
         kept = [used_part(state)[0].points]
         if state.refinement is not None:
-            kept.append(state.refinement.points)
+            kept.append(state.refinement.slots.points)
+        if state.annealing is not None:
+            kept += [state.annealing.slots.points, state.annealing.paths.spot.points]
         threshold = float(state.front.threshold) if state.pending.trials > 0 else np.nan
         self._notebook.tidy(np.concatenate(kept), threshold)
 
@@ -106,19 +108,19 @@ class HostDriver:
         return state
 
     def step(self, state: State) -> State:
-        """Take a round or a stage."""
+        """Take one task."""
         state = self._with_room_to_go_on(state)
         return state if state.done else self._take(state, np.inf, lambda *_: None)
 
     def _take(self, state: State, until: float, watch: Watcher) -> State:
         """The next task, or as much of it as there is time for."""
-        task: Any = (Stage if state.front.explored else Round).begin(state)
+        task: Any = TASKS[Phase(int(phase(state)))].begin(state)
         spread = spread_of(state.settings)
         runs_ahead = isinstance(task, Stage) and is_self_contained(self.model)
 
         def ask(task: Any) -> tuple[Any, Any, Array]:
             asked, request = task.ask()
-            return asked, request, self.model.log_likelihoods(request.points, spread)
+            return asked, request, answer(task, request.points, self.model, spread)
 
         has_time, following = True, None
         while task.wants_points() and (has_time or following):
@@ -162,8 +164,8 @@ class HostDriver:
     def complete(self, state: State, watch: Watcher) -> tuple[State, Result]:
         """Run to the end, and start again with more live points while that is not enough.
 
-        The result is in the cube. An attempt that fell short adds only its evaluations: pooling
-        it would bring back the very bias that it is suspected of.
+        The result holds the run's own points. An attempt that fell short is not pooled, as that
+        would bring back the very bias that it is suspected of.
         """
         while True:
             state = self.advance(state, watch)
@@ -173,4 +175,5 @@ class HostDriver:
                 return state, result
             compile_ahead(self.model, state.goals, settings)
             tally = state.tally._replace(num_evals=result.num_evals)
-            state = first_state(state.seed, self.model, state.goals, settings, tally)
+            first = first_state(state.seed, self.model, state.goals, settings, tally)
+            state = with_findings(first, state, result)

@@ -1,4 +1,4 @@
-"""The host driver's hot loops: the batches of a round in one XLA loop, with the likelihood in it.
+"""The host driver's hot loops: the batches of a task in one XLA loop, with the likelihood in it.
 
 A trip through the host takes several times as long as a batch of a cheap likelihood. But a fused
 loop is compiled for each likelihood, and may round differently. So the run's own state decides
@@ -27,30 +27,39 @@ _MAX_GROWTH = 100
 
 
 @kernel(2)
-def _serve(task: Round, model: TracedModel, spread: Spread, pause_at: Array) -> list[Any]:
+def _serve(task: Any, model: TracedModel, spread: Spread, pause_at: Array) -> list[Any]:
     return changed_leaves(task, fused.serve(task, model, spread, pause_at))
 
 
 def is_hot(task: Any, model: Any, spread: Spread) -> bool:
     # A likelihood that calls out or needs several devices is slow anyway.
-    if not isinstance(task, Round) or not is_self_contained(model) or spread.devices:
+    if not is_self_contained(model) or spread.devices:
         return False
-    is_long = int(task.tally.num_evals) >= _BATCHES_BEFORE_FUSING * task.cost
+    if not isinstance(task, Round):
+        return task.wants_gradients
+    is_long = int(task.tally.num_evals) >= _BATCHES_BEFORE_FUSING * task.cost.evals
     return is_long or calls.has_update(task.sampler)
 
 
+def _with_bookkeeping_on_host(task: Any) -> Any:
+    if isinstance(task, Round):
+        return replace(task, tally=to_host(task.tally), pending=to_host(task.pending))
+    return to_host(task)
+
+
 class HotLoop:
-    """Serves a round for about `seconds` at a time."""
+    """Serves a task for about `seconds` at a time."""
 
     def __init__(self, seconds: float) -> None:
         self._seconds, self._batches = seconds, 1
 
-    def serve(self, task: Round, model: Any, spread: Spread) -> Round:
-        began, before = time.monotonic(), int(task.tally.num_evals)
-        pause_at = np.int32(min(before + self._batches * task.cost, int(fused.NEVER)))
-        served = with_changes(task, _serve(task, model, spread, pause_at))
-        tally, pending = to_host((served.tally, served.pending))
+    def serve(self, task: Any, model: Any, spread: Spread) -> Any:
+        began, before, cost = time.monotonic(), int(task.tally.num_evals), task.cost.evals
+        pause_at = np.int32(min(before + self._batches * cost, int(fused.NEVER)))
+        served = _with_bookkeeping_on_host(
+            with_changes(task, _serve(task, model, spread, pause_at))
+        )
         factor = min(self._seconds / max(time.monotonic() - began, 1e-6), _MAX_GROWTH)
-        fitting = max(int((int(tally.num_evals) - before) // task.cost * factor), 1)
+        fitting = max(int((int(served.tally.num_evals) - before) // cost * factor), 1)
         self._batches = max(fitting, self._batches) if factor > 1 else fitting
-        return replace(task, tally=tally, pending=pending, sampler_state=served.sampler_state)
+        return served

@@ -26,7 +26,7 @@ from jaxnest.drivers.precision import runs_in_float64, warn_if_data_is_rounded
 from jaxnest.drivers.progress import progress_bar, reject_when_traced
 from jaxnest.drivers.stacks import Stack, split_stack
 from jaxnest.model.evaluation import TracedModel
-from jaxnest.model.model import Model, check_model, periodic_axes
+from jaxnest.model.model import Model, check_model
 from jaxnest.model.python_evaluator import PythonEvaluator
 from jaxnest.numerics.arrays import float_dtype
 from jaxnest.numerics.kernels import kernel_mode
@@ -238,7 +238,7 @@ def run_many(
     in_python = isinstance(evaluator, PythonEvaluator)
     x64 = runs_in_float64(model, options.get("sampler")) if in_python else float_dtype() == "f8"
     with jax.enable_x64(bool(x64)):
-        settings, goals = configure(periodic_axes(model), options)
+        settings, goals = configure(evaluator.traits, options)
         check_run_fits(evaluator, settings)
         least_rows = (
             settings.result_size if under_trace else settings.pool_size + settings.num_slots

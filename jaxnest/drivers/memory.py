@@ -12,6 +12,10 @@ from jaxnest.core.settings import Settings
 from jaxnest.model.evaluation import Spread, TracedModel
 from jaxnest.numerics.arrays import float_dtype
 from jaxnest.numerics.kernels import kernel_mode
+from jaxnest.samplers.auto import Auto
+from jaxnest.samplers.hamiltonian import Hamiltonian
+from jaxnest.samplers.slice import Slice
+from jaxnest.samplers.survey import most_surveyed
 
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 # Below this share of the memory, a likelihood's largest array is not worth a closer look.
@@ -60,11 +64,15 @@ def sample_bytes(model: Any, settings: Settings) -> int:
 
 
 def run_bytes(model: Any, settings: Settings) -> int:
-    """A few copies of the record, and the matrices of distances."""
+    """A few copies of the record, the matrices of distances, and those of the scouts."""
     itemsize = float_dtype().itemsize
     row = sample_bytes(model, settings) + (settings.ndim + 4) * itemsize
-    distances = 3 * settings.num_live * max(settings.num_live, settings.round_size)
-    return 2 * settings.result_size * row + distances * itemsize
+    compared = settings.num_live
+    if type(settings.sampler) in (Auto, Hamiltonian, Slice):
+        compared = min(compared, most_surveyed(settings.ndim))
+    distances = 3 * compared * max(settings.num_live, settings.round_size)
+    curvatures = 3 * settings.scouts * settings.refine_batch * settings.ndim**2
+    return 2 * settings.result_size * row + (distances + curvatures) * itemsize
 
 
 @jax.jit

@@ -39,7 +39,7 @@ def _widening(ndim: int) -> float:
     return 1 + 1.5 / ndim**0.5
 
 
-def _assign_to_far_apart_seeds(points: Array, num_seeds: int) -> Array:
+def _assign_to_far_apart_seeds(points: Array, num_seeds: int, num_used: Any) -> Array:
     """Taking the farthest point as the next seed gives every separate mode one."""
 
     def add_seed(seed: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -48,7 +48,9 @@ def _assign_to_far_apart_seeds(points: Array, num_seeds: int) -> Array:
         return jnp.minimum(distances, nearest), jnp.where(distances < nearest, seed, labels)
 
     start = jnp.full(len(points), jnp.inf, points.dtype), jnp.zeros(len(points), jnp.int32)
-    labels = lax.fori_loop(jnp.int32(0), jnp.int32(num_seeds), add_seed, start)[1]
+    labels = lax.fori_loop(
+        jnp.int32(0), jnp.minimum(num_used, num_seeds).astype(jnp.int32), add_seed, start
+    )[1]
     return (labels == jnp.arange(num_seeds)[:, None]).astype(points.dtype)
 
 
@@ -76,11 +78,13 @@ def blank_mixture(ndim: int, num_components: int, xp: Any = jnp) -> Mixture:
     return Mixture(frame=blank(), components=blank(num_components), weights=weights)
 
 
-def fit_mixture(points: Array, seeding_points: Array, num_components: int) -> Mixture:
+def fit_mixture(
+    points: Array, seeding_points: Array, num_components: int, num_used: Any = None
+) -> Mixture:
     """Expectation-maximisation on equally weighted points.
 
     The first split is made on `seeding_points`: the same points, in the coordinates that best show
-    the gaps between modes.
+    the gaps between modes. The components beyond `num_used` start empty, and stay so.
     """
     frame = fit_covariance(points)
     white = frame.whiten(points)
@@ -93,7 +97,8 @@ def fit_mixture(points: Array, seeding_points: Array, num_components: int) -> Mi
         shares = (shares / jnp.sum(shares, axis=0)).astype(white.dtype)
         return shares, Mixture(frame=frame, components=components, weights=weights)
 
-    shares = _assign_to_far_apart_seeds(seeding_points, num_components)
+    num_used = num_components if num_used is None else num_used
+    shares = _assign_to_far_apart_seeds(seeding_points, num_components, num_used)
     start = shares, blank_mixture(points.shape[1], num_components)
     return lax.fori_loop(0, _EM_PASSES if num_components > 1 else 1, improve, start)[1]
 

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import ndtri
 
 from jaxnest.model.data import as_data, from_data
 from jaxnest.model.model import Model, explain_tracing_errors
@@ -59,7 +60,7 @@ class _Program:
         return traced.get_trace(*args[:split], **dict(zip(self.keywords, args[split:])))
 
     def transform(self, take: Callable[[int], Array], args: tuple) -> dict[str, Any]:
-        """The latent and deterministic sites. `take(n)` gives the next n axes of the cube."""
+        """The latent and deterministic sites. `take(n)` gives the next n normal numbers."""
 
         def draw(site: dict[str, Any]) -> Array:
             distribution = site["fn"]
@@ -92,17 +93,24 @@ class _NumPyroModel(Model):
 
     log_likelihood: _Program
 
+    @property
+    def _normal_axes(self) -> tuple[bool, ...]:
+        return (True,) * self.ndim
+
     def transform(self, u: Array) -> Any:
+        return self._from_native(ndtri(jnp.asarray(u)))
+
+    def _from_native(self, z: Array) -> Any:
         used = 0
 
         def take(count: int) -> Array:
             nonlocal used
             used += count
-            if used > len(u):
+            if used > len(z):
                 raise ValueError(
                     "These data give the model more parameters. Call from_numpyro anew."
                 )
-            return u[used - count : used]
+            return z[used - count : used]
 
         return self.log_likelihood.transform(take, from_data(self.args))
 
@@ -121,7 +129,7 @@ def from_numpyro(model_fn: Callable[..., Any], *args: Any, **kwargs: Any) -> Mod
 
     def take(count: int) -> Array:
         sizes.append(count)
-        return jnp.full(count, 0.5)
+        return jnp.zeros(count)
 
     with explain_tracing_errors("NumPyro model"):
         jax.eval_shape(lambda data: program.transform(take, from_data(data)), as_data(data))

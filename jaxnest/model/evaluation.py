@@ -1,4 +1,8 @@
-"""A model as the drivers use it: evaluated on batches of points in the unit cube."""
+"""A model as the drivers use it: evaluated on batches of points.
+
+A point lies in the unit cube, or is native: then its axes of priors with tails hold the normal
+quantile of the uniform number, which has floats however far out the data lie.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,29 +15,48 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxnest.model.differences import by_differences
 from jaxnest.model.model import Model, call_likelihood, is_closed, periodic_axes, prior_is_valid
 from jaxnest.model.priors.base import Distribution, Elementwise
 from jaxnest.model.tracing import Program, Traced, trace
 from jaxnest.numerics.arrays import float_dtype, map_used_rows
 from jaxnest.numerics.kernels import kernel
 from jaxnest.numerics.lapack import one_matrix_at_a_time
+from jaxnest.numerics.normal import Flags, to_normal
 from jaxnest.numerics.staging import array_module
 
 
 class Spread(NamedTuple):
-    """How a batch is divided."""
+    """How a batch is given and divided."""
 
+    is_native: bool = False
     batch_size: int | None = None
     devices: tuple[Any, ...] | None = None
+
+
+class Traits(NamedTuple):
+    """What a run must know of its model before it starts."""
+
+    periodic: Flags
+    normal: Flags
+    """The axes that are standard normal in a native point."""
+    has_gradient: bool
+    """Whether JAX can differentiate ln L, which does not say that the gradient is of use."""
 
 
 class Evaluator(Protocol):
     """Both `TracedModel` and `PythonEvaluator`."""
 
     @property
+    def traits(self) -> Traits: ...
+
+    @property
     def prior_is_valid(self) -> Array: ...
 
     def log_likelihoods(self, points: Array, spread: Spread) -> Array: ...
+
+    def with_gradients(self, points: Array, spread: Spread) -> tuple[Array, Array]:
+        """ln L and its gradient. Without `has_gradient`, this takes ndim + 1 evaluations each."""
 
     def nudged_log_likelihoods(self, points: Array, neighbours: Array, spread: Spread) -> Array:
         """ln L at the neighbours, with `nudge` for the parameters that they do not move."""
@@ -52,8 +75,8 @@ def map_points(fn: Callable[..., Any], batch_size: int | None, *arrays: Array) -
     return mapped(*arrays)
 
 
-def _spread_out(fn: Callable[..., Array], model: Any, spread: Spread, *arrays: Array) -> Array:
-    def on_one_device(model: Any, arrays: tuple[Array, ...]) -> Array:
+def _spread_out(fn: Callable[..., Any], model: Any, spread: Spread, *arrays: Array) -> Any:
+    def on_one_device(model: Any, arrays: tuple[Array, ...]) -> Any:
         return map_points(lambda *row: fn(model, *row), spread.batch_size, *arrays)
 
     if spread.devices is None:
@@ -64,7 +87,8 @@ def _spread_out(fn: Callable[..., Array], model: Any, spread: Spread, *arrays: A
     values = jax.shard_map(
         on_one_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
     )(model, padded)
-    return lax.with_sharding_constraint(values, NamedSharding(mesh, whole))[:count]
+    values = lax.with_sharding_constraint(values, NamedSharding(mesh, whole))
+    return jax.tree.map(lambda leaf: leaf[:count], values)
 
 
 @jax.tree_util.register_dataclass
@@ -75,10 +99,11 @@ class TracedPrior:
     """With the data, on which the prior of a NumPyro model may depend."""
     is_elementwise: tuple[bool, ...] = field(metadata={"static": True})
     """For each leaf of the parameters, whether every axis of the cube moves one of its numbers."""
-    periodic: tuple[bool, ...] = field(metadata={"static": True})
+    periodic: Flags = field(metadata={"static": True})
+    normal: Flags = field(metadata={"static": True})
 
-    def transform(self, u: Array) -> Any:
-        return self.traced(self.model_leaves, u)
+    def transform(self, point: Array, is_native: bool) -> Any:
+        return self.traced(self.model_leaves, point if is_native else to_normal(point, self.normal))
 
     def nudge(self, params: Any, moved: Any) -> Any:
         """An offset in the prior can make a parameter coarser than the cube, so that a step of
@@ -98,8 +123,8 @@ class TracedPrior:
 
 
 @kernel(2)
-def transform_points(prior: TracedPrior, points: Array, batch_size: int | None) -> Any:
-    return map_points(prior.transform, batch_size, points)
+def transform_points(prior: TracedPrior, points: Array, spread: Spread) -> Any:
+    return map_points(lambda u: prior.transform(u, spread.is_native), spread.batch_size, points)
 
 
 @jax.tree_util.register_dataclass
@@ -111,14 +136,24 @@ class TracedModel:
     likelihood: Traced
     prior_is_valid: Array
 
-    def at_point(self, u: Array) -> tuple[Array, Any, Any]:
+    @property
+    def traits(self) -> Traits:
+        return Traits(self.prior.periodic, self.prior.normal, _has_gradient(self))
+
+    def at_point(self, u: Array, is_native: bool) -> tuple[Array, Any, Any]:
         """ln L, the parameters and the aux."""
-        params = self.prior.transform(u)
+        params = self.prior.transform(u, is_native)
         value, aux = self.likelihood(self.prior.model_leaves, u, params)
         return value, params, aux
 
     def log_likelihoods(self, points: Array, spread: Spread) -> Array:
         return _log_likelihoods(self, points, spread)
+
+    def with_gradients(self, points: Array, spread: Spread) -> tuple[Array, Array]:
+        if self.traits.has_gradient:
+            return _with_gradients(self, points, spread)
+        normal = self.prior.normal if spread.is_native else ()
+        return by_differences(lambda moved: self.log_likelihoods(moved, spread), points, normal)
 
     def nudged_log_likelihoods(self, points: Array, neighbours: Array, spread: Spread) -> Array:
         return _nudged_log_likelihoods(self, points, neighbours, spread)
@@ -126,8 +161,8 @@ class TracedModel:
     def describe(self, points: Array, num_used: Array, block: int, spread: Spread) -> tuple:
         def of_block(points: Array) -> tuple[Any, Any]:
             if not jax.tree.leaves(aux := self.likelihood.program.outputs[1]):
-                return transform_points(self.prior, points, spread.batch_size), aux
-            return _params_and_aux(self, points, spread.batch_size)
+                return transform_points(self.prior, points, spread), aux
+            return _params_and_aux(self, points, spread)
 
         return map_used_rows(of_block, points, num_used, block)
 
@@ -140,6 +175,20 @@ class TracedModel:
         return any(program.calls_out for program in self.programs)
 
 
+def _has_gradient(model: TracedModel) -> bool:
+    """By trying, once for each pair of programs."""
+    prior, likelihood = model.programs
+    if prior not in likelihood.has_gradient_after:
+        point = jax.ShapeDtypeStruct((len(model.prior.periodic),), likelihood.outputs[0].dtype)
+        gradient = jax.grad(lambda m, u: m.at_point(u, is_native=True)[0], argnums=1)
+        try:
+            jax.eval_shape(gradient, model, point)
+            likelihood.has_gradient_after[prior] = True
+        except Exception:  # each primitive without a derivative has its own error
+            likelihood.has_gradient_after[prior] = False
+    return likelihood.has_gradient_after[prior]
+
+
 def is_self_contained(model: Any) -> bool:
     """Whether XLA can evaluate it with no help from Python, and without anyone noticing."""
     return isinstance(model, TracedModel) and not model.calls_out
@@ -147,7 +196,13 @@ def is_self_contained(model: Any) -> bool:
 
 @kernel(2)
 def _log_likelihoods(model: TracedModel, points: Array, spread: Spread) -> Array:
-    return _spread_out(lambda model, u: model.at_point(u)[0], model, spread, points)
+    return _spread_out(lambda m, u: m.at_point(u, spread.is_native)[0], model, spread, points)
+
+
+@kernel(2)
+def _with_gradients(model: TracedModel, points: Array, spread: Spread) -> tuple[Array, Array]:
+    both = jax.value_and_grad(lambda m, u: m.at_point(u, spread.is_native)[0], argnums=1)
+    return _spread_out(both, model, spread, points)
 
 
 @kernel(3)
@@ -155,7 +210,9 @@ def _nudged_log_likelihoods(
     model: TracedModel, points: Array, neighbours: Array, spread: Spread
 ) -> Array:
     def at_neighbour(model: TracedModel, u: Array, neighbour: Array) -> Array:
-        both = jax.vmap(model.prior.transform)(jnp.stack([u, neighbour]))
+        both = jax.vmap(lambda p: model.prior.transform(p, spread.is_native))(
+            jnp.stack([u, neighbour])
+        )
         params = model.prior.nudge(*(jax.tree.map(itemgetter(i), both) for i in (0, 1)))
         return model.likelihood(model.prior.model_leaves, neighbour, params)[0]
 
@@ -163,8 +220,8 @@ def _nudged_log_likelihoods(
 
 
 @kernel(2)
-def _params_and_aux(model: TracedModel, points: Array, batch_size: int | None) -> tuple[Any, Any]:
-    return map_points(lambda u: model.at_point(u)[1:], batch_size, points)
+def _params_and_aux(model: TracedModel, points: Array, spread: Spread) -> tuple[Any, Any]:
+    return map_points(lambda u: model.at_point(u, spread.is_native)[1:], spread.batch_size, points)
 
 
 def _point(model: Model) -> jax.ShapeDtypeStruct:
@@ -175,7 +232,7 @@ def trace_prior(model: Model) -> TracedPrior:
     leaves, structure = jax.tree.flatten(model)
     is_plain = type(model).transform is Model.transform
     traced = trace(
-        lambda leaves, u: jax.tree.unflatten(structure, leaves).transform(u),
+        lambda leaves, u: jax.tree.unflatten(structure, leaves)._from_native(u),
         leaves,
         _point(model),
         is_closed=is_plain and all(map(is_closed, model._distributions)),
@@ -193,6 +250,7 @@ def trace_prior(model: Model) -> TracedPrior:
         model_leaves=leaves,
         is_elementwise=tuple(jax.tree.leaves(flags)),
         periodic=periodic_axes(model),
+        normal=model._normal_axes,
     )
 
 

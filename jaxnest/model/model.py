@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxnest.model.data import as_data, from_data
-from jaxnest.model.priors.base import Distribution, Static
+from jaxnest.model.priors.base import Distribution, FromNormal, Static
 from jaxnest.model.priors.from_numpyro import NumPyroLeaf, is_numpyro_distribution
 from jaxnest.model.priors.joint import Transform
 from jaxnest.numerics.arrays import float_dtype
@@ -56,21 +56,27 @@ def explain_tracing_errors(what: str) -> Iterator[None]:
         ) from error
 
 
+def _is_built_in(distribution: Distribution) -> bool:
+    return type(distribution).__module__.startswith("jaxnest.")
+
+
 def is_closed(distribution: Distribution) -> bool:
     """Whether it depends on nothing but its own parameters, so that its trace may be kept."""
-    is_built_in = type(distribution).__module__.startswith("jaxnest.")
-    return is_built_in and not isinstance(distribution, Transform | NumPyroLeaf)
+    return _is_built_in(distribution) and not isinstance(distribution, Transform | NumPyroLeaf)
 
 
-@jax.jit
-def _closed_transform(distribution: Distribution, u: Array) -> Any:
-    return distribution.transform(u)
+def _takes_normal(distribution: Distribution) -> bool:
+    """A user's subclass may have changed `transform` alone."""
+    return isinstance(distribution, FromNormal) and _is_built_in(distribution)
 
 
-def _transform(distribution: Distribution, u: Array) -> Any:
-    if is_traced(u) and is_closed(distribution):
-        return _closed_transform(distribution, u)
-    return distribution.transform(u)
+def _apply(distribution: Any, point: Array, is_native: bool) -> Any:
+    if is_native and _takes_normal(distribution):
+        return distribution._from_normal(point)
+    return distribution.transform(point)
+
+
+_apply_closed = jax.jit(_apply, static_argnums=2)
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -148,14 +154,29 @@ class Model:
 
     def transform(self, u: Array) -> Any:
         """The parameters at one point of the unit cube."""
+        return self._map(u, is_native=False)
+
+    @property
+    def _normal_axes(self) -> tuple[bool, ...]:
+        """Where a native point holds the normal quantile in place of the uniform number."""
+        is_plain = type(self).transform is Model.transform
+        return tuple(
+            is_plain and _takes_normal(d) for d in self._distributions for _ in range(d.ndim)
+        )
+
+    def _from_native(self, point: Array) -> Any:
+        return self._map(point, is_native=True) if any(self._normal_axes) else self.transform(point)
+
+    def _map(self, point: Array, is_native: bool) -> Any:
         ends = np.cumsum([distribution.ndim for distribution in self._distributions])
-        parts = iter(jnp.split(jnp.asarray(u), ends[:-1]))
+        parts = iter(jnp.split(jnp.asarray(point), ends[:-1]))
+
+        def apply(distribution: Distribution) -> Any:
+            keeps_trace = is_traced(point) and is_closed(distribution)
+            return (_apply_closed if keeps_trace else _apply)(distribution, next(parts), is_native)
+
         with explain_tracing_errors("prior transform"):
-            return jax.tree.map(
-                lambda distribution: _transform(distribution, next(parts)),
-                self.prior,
-                is_leaf=_is_distribution,
-            )
+            return jax.tree.map(apply, self.prior, is_leaf=_is_distribution)
 
     def __repr__(self) -> str:
         name = getattr(self.log_likelihood, "__name__", repr(self.log_likelihood))

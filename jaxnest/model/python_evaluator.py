@@ -9,9 +9,17 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxnest.model.evaluation import Spread, TracedModel, trace_model, trace_prior, transform_points
+from jaxnest.model.differences import by_differences
+from jaxnest.model.evaluation import (
+    Spread,
+    TracedModel,
+    Traits,
+    trace_model,
+    trace_prior,
+    transform_points,
+)
 from jaxnest.model.memo import Notebook
-from jaxnest.model.model import Model, prior_is_valid
+from jaxnest.model.model import Model, periodic_axes, prior_is_valid
 from jaxnest.model.python import is_python, python_parts
 from jaxnest.numerics.arrays import float_dtype, map_used_rows
 from jaxnest.numerics.kernels import kernel_mode
@@ -23,6 +31,7 @@ class PythonEvaluator:
 
     def __init__(self, model: Model) -> None:
         self.likelihood = python_parts(model)
+        self.traits = Traits(periodic_axes(model), model._normal_axes, has_gradient=False)
         self.notebook = Notebook() if self.likelihood.has_aux else None
         self._x64, self._errors = float_dtype() == np.float64, np.geterr()
         with jax.enable_x64(True):
@@ -42,7 +51,7 @@ class PythonEvaluator:
         if self._prior is None:
             return points
         with jax.enable_x64(True):
-            return to_host(transform_points(self._prior, points.astype(float), spread.batch_size))
+            return to_host(transform_points(self._prior, points.astype(float), spread))
 
     def _evaluate(self, inputs: Any, count: int, spread: Spread) -> tuple[np.ndarray, list[Any]]:
         size, values, each = spread.batch_size or count, [], []
@@ -61,6 +70,10 @@ class PythonEvaluator:
         if self.notebook is not None:
             self.notebook.note(points, values, each)
         return values
+
+    def with_gradients(self, points: Any, spread: Spread) -> tuple[Any, Any]:
+        normal = self.traits.normal if spread.is_native else ()
+        return by_differences(lambda moved: self.log_likelihoods(moved, spread), points, normal)
 
     def nudged_log_likelihoods(self, points: Array, neighbours: Array, spread: Spread) -> Any:
         inputs = self._inputs(neighbours, spread)

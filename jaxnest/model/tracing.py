@@ -30,6 +30,8 @@ class Program:
         self.closed = without_constants(traced)
         self.outputs = outputs
         """A pytree of their shapes."""
+        self.has_gradient_after: dict[Program, bool] = {}
+        """For the programs of priors that have fed this one, whether the pair has a gradient."""
         self._structure = jax.tree.structure(outputs)
         self._key = Form(self.closed.jaxpr), self._structure
         self._hash = hash(self._key)

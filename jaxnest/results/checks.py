@@ -13,6 +13,8 @@ _WEIGHT_LIMIT = 0.02
 _KINSHIP_LIMIT = 0.1
 # A final phase that misses less of the posterior than this does not lean on that estimate.
 _HARMLESS_MISS = 0.02
+# Where the peaks that were found once hold more than this, a larger one may well lie unseen.
+_UNSEEN_LIMIT = 0.03
 # With few live points, even healthy weights are large: up to about this many over their number.
 _WEIGHT_LIMIT_IN_LIVE_POINTS = 4
 
@@ -34,17 +36,28 @@ class Checks(NamedTuple):
     """For merged runs, their scatter over their error bars."""
     kinship: Array = np.nan  # type: ignore[assignment]
     """Where the final phase fits badly, the chance that two samples descend from one draw."""
+    unseen: Array = np.nan  # type: ignore[assignment]
+    """The estimated share of the evidence in modes that were not found."""
 
     @property
     def passed(self) -> Array:
         xp = array_module(*self)
         least_p = xp.fmin(xp.fmin(self.insertion_p, self.volume_p), self.scatter_p)
         few = (self.max_weight > self.weight_limit) | (self.kinship > _KINSHIP_LIMIT)
-        return ~(least_p < SIGNIFICANCE) & ~few
+        return ~(least_p < SIGNIFICANCE) & ~few & ~(self.unseen > _UNSEEN_LIMIT)
 
 
 def two_sided_p(z: Array) -> Array:
     return special_module(z).erfc(abs(z) / 2**0.5)
+
+
+def stands_alone(missed: Array) -> Array:
+    """Whether a final phase that misses this share of the posterior can do without the rounds."""
+    return missed < _HARMLESS_MISS
+
+
+def rests_on_few_lineages(kinship: Array, missed: Array) -> Array:
+    return (kinship > _KINSHIP_LIMIT) & ~stands_alone(missed)
 
 
 def check_run(
@@ -54,6 +67,7 @@ def check_run(
     log_weights: Array,
     kinship: Array,
     missed: Array,
+    unseen: Array,
     num_live: int,
 ) -> Checks:
     limit = max(_WEIGHT_LIMIT, _WEIGHT_LIMIT_IN_LIVE_POINTS / num_live)
@@ -66,7 +80,8 @@ def check_run(
         weight_limit=xp.asarray(limit, log_weights.dtype),
         scatter_p=not_merged,
         scatter_ratio=not_merged,
-        kinship=xp.where((kinship > 0) & ~(missed < _HARMLESS_MISS), kinship, np.nan),
+        kinship=xp.where((kinship > 0) & ~stands_alone(missed), kinship, np.nan),
+        unseen=unseen,
     )
 
 
@@ -86,16 +101,10 @@ def findings(checks: Checks) -> list[Finding]:
             return []
         return [Finding(name, f"{prefix}p = {np.nanmin(p):.2g}", np.less(p, SIGNIFICANCE), advice)]
 
-    def lineages() -> list[Finding]:
-        if np.isnan(checks.kinship).all():
+    def by_limit(name: str, values: Array, limit: float, figure: str, advice: str) -> list[Finding]:
+        if np.isnan(values).all():
             return []
-        advice = (
-            "The posterior rests on a few families of walks, which do not forget their start, so "
-            "the error bar is unreliable. Use more live points, or more steps with "
-            "sampler=Slice(num_steps), refine=True."
-        )
-        failed = np.greater(checks.kinship, _KINSHIP_LIMIT)
-        return [Finding("lineages", f"kinship {np.nanmax(checks.kinship):.2g}", failed, advice)]
+        return [Finding(name, figure.format(np.nanmax(values)), np.greater(values, limit), advice)]
 
     return [
         *by_p_value(
@@ -117,7 +126,22 @@ def findings(checks: Checks) -> list[Finding]:
             "A few samples carry much of the posterior, so the error bar is unreliable. "
             "Use more live points or a smaller tolerance.",
         ),
-        *lineages(),
+        *by_limit(
+            "lineages",
+            checks.kinship,
+            _KINSHIP_LIMIT,
+            "kinship {:.2g}",
+            "The posterior rests on a few families of walks, which do not forget their start, so "
+            "the error bar is unreliable. Use more live points.",
+        ),
+        *by_limit(
+            "modes",
+            checks.unseen,
+            _UNSEEN_LIMIT,
+            "{:.1%} of Z may lie unseen",
+            "Modes that were found only once hold much of the posterior, so others have probably "
+            "been missed. Use more live points.",
+        ),
         *by_p_value(
             "scatter of runs",
             checks.scatter_p,

@@ -132,6 +132,7 @@ def merge(*results: Result | Iterable[Result]) -> Result:
         weight_limit=number(max(run.checks.weight_limit.item() for run in kept)),
         scatter_p=number(scatter_p),
         scatter_ratio=number(ratio),
+        unseen=number(np.fmax.reduce([run.checks.unseen for run in kept])),
         kinship=number(np.fmax.reduce([run.checks.kinship for run in kept])),
     )
     live = [run.num_live for run in runs]
@@ -156,7 +157,7 @@ def merge(*results: Result | Iterable[Result]) -> Result:
     # NumPy's integers, since the sums can pass 32 bits.
     totals: dict[str, Any] = {
         name: np.sum([getattr(run, name) for run in runs], dtype=np.int64)
-        for name in ("num_evals", "num_nan")
+        for name in ("num_evals", "num_gradients", "num_nan")
     }
     merged = Result(**to_device(fields), **totals)
     warn_about(merged)

@@ -74,6 +74,8 @@ class Result:
     """With `has_aux`, what the likelihood returned beside ln L, with a row for each sample."""
     num_live: Any = None
     """The live points that the run ended up with. None in a file of format 1."""
+    num_gradients: Any = 0
+    """How many of the evaluations also took a gradient."""
 
     @property
     def converged(self) -> Array:

@@ -1,19 +1,29 @@
-"""The default sampler: regions while they pay, steps when they do not."""
+"""The default sampler: a region, slice steps or trajectories, whichever costs least."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.scipy.special import ndtri
 
-from jaxnest.geometry.clusters import Clusters, find_clusters
-from jaxnest.geometry.ellipsoids import Ellipsoid
+from jaxnest.geometry.ellipsoids import Ellipsoid, sphere
 from jaxnest.numerics.kernels import kernel
-from jaxnest.numerics.staging import branch, select
+from jaxnest.numerics.normal import to_normal
+from jaxnest.numerics.staging import array_module, branch, fetch, select
 from jaxnest.samplers import cluster_ellipsoids, mlfriends
+from jaxnest.samplers.hamiltonian import (
+    Hamiltonian,
+    HamiltonianState,
+    learn_from_flights,
+    start_flights,
+)
 from jaxnest.samplers.protocol import Draws, LivePoints, Proposal, Sampler, as_arrays
-from jaxnest.samplers.regions import propose_in, unroll, unused
-from jaxnest.samplers.slice import Slice, SliceState, start_walk
+from jaxnest.samplers.regions import propose_in, unused
+from jaxnest.samplers.slice import Slice, SliceState, learn_from_walk, start_walk
+from jaxnest.samplers.survey import Survey, in_unit_cube, num_surveyed, survey
 
 # Beyond this, one ball of the friends' region is nearly as large as the contour.
 _MAX_FRIENDS_NDIM = 6
@@ -25,23 +35,43 @@ _STEPS_PER_DIMENSION = 8 / 3
 _EXTRA_STEPS = 2
 # A step's own tries, and the chains' wait for the slowest of them.
 _EVALS_PER_STEP = 2.5
+# A gradient takes about as long as this many evaluations.
+_EVALS_PER_LEAP = 3
+# Where there are regions, trajectories are not worth compiling until steps need this many times
+# their least number.
+_STEPS_BEFORE_LEAPS = 4
 # Regions measure the volume and refill thin modes, so they are worth this much in any case.
 _LEAST_EVALS_PER_POINT = 40
 # Testing this many draws against a region takes about as long as evaluating a cheap likelihood.
 _TRIALS_PER_EVAL = 2
+# Regions live in the cube. They are left once this share of the live points has lost half of its
+# digits there.
+_MOST_IN_FAR_TAILS = 0.05
+
+
+class Way(IntEnum):
+    REGION = 0
+    STEPS = 1
+    LEAPS = 2
+
+
+class Regions(NamedTuple):
+    bounds: Any
+    """The state of the region's builder, with its `region` and `seam`."""
+    metric: Ellipsoid
+    pass_rate: Array
+    """The share of the envelope's draws that reached the likelihood in the last batch."""
 
 
 class AutoState(NamedTuple):
+    way: Array
+    regions: Regions | None
     walk: SliceState
-    bounds: Any
-    """The state of the region's builder, with its `region` and `seam`; None without one."""
-    uses_region: Array
-    pass_rate: Array
-    """The share of the envelope's draws that reached the likelihood in the last region batch."""
+    flights: HamiltonianState | None
 
 
-def _walker(live: LivePoints) -> Slice:
-    return Slice(int(_STEPS_PER_DIMENSION * live.points.shape[1]) + _EXTRA_STEPS)
+def _least_steps(live: LivePoints) -> int:
+    return int(_STEPS_PER_DIMENSION * live.points.shape[1]) + _EXTRA_STEPS
 
 
 @dataclass(frozen=True)
@@ -51,10 +81,12 @@ class ByRegion(Sampler):
     def propose(
         self, key: Array, state: AutoState, live: LivePoints, size: int
     ) -> tuple[AutoState, Proposal]:
-        region, seam = state.bounds.region, state.bounds.seam
+        assert state.regions is not None
+        region, seam = state.regions.bounds.region, state.regions.bounds.seam
         proposal = as_arrays(propose_in(key, region, "euclidean", seam, live, size), live, size)
         pass_rate = jnp.sum(proposal.valid, dtype=seam.dtype) / jnp.asarray(proposal.num_trials)
-        return state._replace(pass_rate=pass_rate), proposal
+        state = state._replace(regions=state.regions._replace(pass_rate=pass_rate))
+        return state, proposal._replace(points=to_normal(proposal.points, live.normal))
 
 
 @dataclass(frozen=True)
@@ -64,94 +96,152 @@ class BySteps(Sampler):
     def propose(
         self, key: Array, state: AutoState, live: LivePoints, size: int
     ) -> tuple[AutoState, Proposal]:
-        walk, proposal = _walker(live).propose(key, state.walk, live, size)
+        walk, proposal = Slice().propose(key, state.walk, live, size)
         return state._replace(walk=walk), as_arrays(proposal, live, size)
 
     def update(
         self, key: Array, state: AutoState, live: LivePoints, draws: Draws
     ) -> tuple[AutoState, Draws]:
-        walk, draws = _walker(live).update(key, state.walk, live, draws)
+        walk, draws = Slice().update(key, state.walk, live, draws)
         return state._replace(walk=walk), draws
 
 
-def chosen_way(state: AutoState) -> Sampler:
-    """For a state that is not traced."""
-    return ByRegion() if state.uses_region else BySteps()
-
-
-@kernel()
-def _find_clusters(live: LivePoints, metric: Ellipsoid) -> tuple[Array, Array, Clusters]:
-    points, seam = unroll(live)
-    return points, seam, find_clusters(points, metric)
-
-
-@kernel()
-def _weigh_region(
-    bounds: Any, pass_rate: Array, points: Array, seam: Array, clusters: Clusters, live: LivePoints
-) -> tuple[Any, Array]:
-    """The new region, and whether it is expected to cost less than steps."""
-    builder: Any = mlfriends if points.shape[1] <= _MAX_FRIENDS_NDIM else cluster_ellipsoids
-    bounds = builder.build_region(bounds, points, seam, clusters, live)
-    trials = jnp.exp(bounds.region.log_volume - live.log_volume)
-    limit = max(_EVALS_PER_STEP * _walker(live).steps(live), _LEAST_EVALS_PER_POINT)
-    pays = trials * jnp.maximum(pass_rate, 1 / _TRIALS_PER_EVAL) < limit
-    return bounds._replace(region=select(pays, bounds.region, unused(bounds.region))), pays
-
-
-_start_walk = kernel()(start_walk)
-
-
-def first_way(key: Array, state: AutoState, live: LivePoints) -> Sampler:
-    """Call the kernels of `prepare` that every run reaches, and return the way it starts on."""
-    points, seam, clusters = _find_clusters(live, state.walk.metric)
-    if state.bounds is None:
-        _start_walk(key, state.walk, points, clusters, live)
-        return BySteps()
-    _weigh_region(state.bounds, state.pass_rate, points, seam, clusters, live)
-    return ByRegion()
-
-
 @dataclass(frozen=True)
-class Auto(Sampler):
-    """Chooses anew each round between a region and `Slice` steps, by their expected cost.
-
-    The region is that of `MLFriends` in up to 6 dimensions, and an ellipsoid around each cluster in
-    up to 20. The steps are fewer than `Slice` takes, since the final importance phase follows.
-    """
-
-    def init(self, key: Array, live: LivePoints, size: int) -> AutoState:
-        ndim = live.points.shape[1]
-        bounds: Any = None
-        if ndim <= _MAX_FRIENDS_NDIM:
-            bounds = mlfriends.MLFriends().init(key, live, size)
-        elif ndim <= _MAX_REGION_NDIM:
-            bounds = cluster_ellipsoids.init(key, live)
-        return AutoState(
-            walk=_walker(live).init(key, live, size),
-            bounds=bounds,
-            uses_region=jnp.array(False),
-            pass_rate=jnp.ones(()),
-        )
-
-    def prepare(self, key: Array, state: AutoState, live: LivePoints) -> AutoState:
-        points, seam, clusters = _find_clusters(live, state.walk.metric)
-        if state.bounds is None:
-            return state._replace(walk=_start_walk(key, state.walk, points, clusters, live))
-        bounds, pays = _weigh_region(state.bounds, state.pass_rate, points, seam, clusters, live)
-        walk = branch(
-            pays,
-            lambda: state.walk._replace(metric=clusters.metric),
-            lambda: _start_walk(key, state.walk, points, clusters, live),
-        )
-        return state._replace(walk=walk, bounds=bounds, uses_region=pays)
+class ByLeaps(Sampler):
+    """`Auto` in a round for which it chose trajectories."""
 
     def propose(
         self, key: Array, state: AutoState, live: LivePoints, size: int
     ) -> tuple[AutoState, Proposal]:
-        if state.bounds is None:
+        assert state.flights is not None
+        flights, proposal = Hamiltonian().propose(key, state.flights, live, size)
+        return state._replace(flights=flights), proposal
+
+
+@kernel()
+def _weigh_region(
+    regions: Regions, found: Survey, live: LivePoints, walk_cost: Array
+) -> tuple[Regions, Array]:
+    """The new region, and whether it is expected to cost less than a walk."""
+    builder: Any = mlfriends if live.points.shape[1] <= _MAX_FRIENDS_NDIM else cluster_ellipsoids
+    bounds = builder.build_region(regions.bounds, *found, live)
+    trials = jnp.exp(bounds.region.log_volume - live.log_volume)
+    cost = trials * jnp.maximum(regions.pass_rate, 1 / _TRIALS_PER_EVAL)
+    pays = cost < jnp.maximum(walk_cost, _LEAST_EVALS_PER_POINT)
+    if any(live.normal):
+        edge = -ndtri(jnp.finfo(live.points.dtype).eps ** 0.5)
+        is_far = (jnp.abs(live.points) > edge) & np.array(live.normal)
+        pays &= jnp.mean(is_far.any(axis=1), dtype=cost.dtype) < _MOST_IN_FAR_TAILS
+    bounds = bounds._replace(region=select(pays, bounds.region, unused(bounds.region)))
+    return regions._replace(bounds=bounds, metric=found.clusters.metric), pays
+
+
+_learn_from_walk, _start_walk = kernel(2)(learn_from_walk), kernel()(start_walk)
+_learn_from_flights, _start_flights = kernel()(learn_from_flights), kernel()(start_flights)
+
+
+def _learn(state: AutoState, live: LivePoints) -> AutoState:
+    way, flights = fetch(state.way), state.flights
+    walk = branch(
+        way == Way.STEPS.value,
+        lambda: _learn_from_walk(state.walk, live, _least_steps(live)),
+        lambda: state.walk,
+    )
+    if flights is not None:
+        flights = branch(
+            way == Way.LEAPS.value,
+            lambda: _learn_from_flights(state.flights, live),
+            lambda: state.flights,
+        )
+    return state._replace(walk=walk, flights=flights)
+
+
+def _better_walker(state: AutoState) -> tuple[Array, Array]:
+    """Its way, and its evaluations for each point. One that fails to forget hands over."""
+    steps = state.walk.pace
+    xp, cost = array_module(fetch(steps.length)), _EVALS_PER_STEP * fetch(steps.length)
+    if state.flights is None:
+        return xp.asarray(Way.STEPS.value, np.int32), cost
+    leaps = state.flights.pace
+    leaps_win = _EVALS_PER_LEAP * fetch(leaps.needed) < _EVALS_PER_STEP * fetch(steps.needed)
+    way = xp.where(leaps_win, Way.LEAPS.value, Way.STEPS.value).astype(np.int32)
+    return way, xp.where(leaps_win, _EVALS_PER_LEAP * fetch(leaps.length), cost)
+
+
+def _choose(state: AutoState, live: LivePoints) -> tuple[AutoState, Survey | None]:
+    """Also the survey that the region took, if steps can use it too."""
+    way, walk_cost = _better_walker(state)
+    if state.regions is None:
+        return state._replace(way=way), None
+    found = survey(in_unit_cube(live), state.regions.metric)
+    regions, pays = _weigh_region(state.regions, found, live, walk_cost)
+    way = array_module(fetch(pays)).where(fetch(pays), np.int32(Way.REGION), way)
+    return state._replace(way=way, regions=regions), None if any(live.normal) else found
+
+
+def _start(
+    key: Array, state: AutoState, live: LivePoints, found: Survey | None, last_way: Array
+) -> AutoState:
+    def walk() -> SliceState:
+        in_own_axes = found or survey(replace(live, normal=()), state.walk.metric)
+        return _start_walk(key, state.walk, in_own_axes, live)
+
+    new = state._replace(walk=branch(state.way == Way.STEPS.value, walk, lambda: state.walk))
+    if state.flights is None:
+        return new
+    flights = branch(
+        state.way == Way.LEAPS.value,
+        lambda: _start_flights(key, state.flights, live, last_way != Way.LEAPS.value),
+        lambda: state.flights,
+    )
+    return new._replace(flights=flights)
+
+
+def first_way(key: Array, state: AutoState, live: LivePoints) -> AutoState:
+    """Call the kernels of `prepare` that every run reaches, and take the way that it starts on."""
+    if state.regions is not None:
+        _choose(state, live)
+        return state._replace(way=np.int32(Way.REGION))  # type: ignore[arg-type]
+    way: Any = np.int32(Way.STEPS if state.flights is None else Way.LEAPS)
+    return _start(key, _learn(state._replace(way=way), live), live, None, way)
+
+
+@dataclass(frozen=True)
+class Auto(Sampler):
+    """Chooses anew each round between a region, `Slice` steps and `Hamiltonian` trajectories.
+
+    The region is that of `MLFriends` in up to 6 dimensions, and an ellipsoid around each cluster in
+    up to 20. The walks measure what they need to forget their start, and the cheapest way wins.
+    """
+
+    def init(self, key: Array, live: LivePoints, size: int) -> AutoState:
+        ndim, least_steps = live.points.shape[1], _least_steps(live)
+        regions, flights = None, Hamiltonian().init(key, live, size) if live.has_gradient else None
+        if ndim <= _MAX_REGION_NDIM:
+            few = in_unit_cube(replace(live, points=live.points[: num_surveyed(live)]))
+            if ndim <= _MAX_FRIENDS_NDIM:
+                bounds: Any = mlfriends.MLFriends().init(key, few, size)
+            else:
+                bounds = cluster_ellipsoids.init(key, few)
+            metric = sphere(jnp.zeros(ndim), 1.0)
+            regions = Regions(bounds=bounds, metric=metric, pass_rate=jnp.ones(()))
+        if regions is not None and flights is not None:
+            needed = _STEPS_BEFORE_LEAPS * least_steps * _EVALS_PER_STEP / _EVALS_PER_LEAP
+            flights = flights._replace(pace=flights.pace._replace(needed=jnp.asarray(needed)))
+        walk = Slice(least_steps).init(key, live, size)
+        return AutoState(way=jnp.int32(Way.REGION), regions=regions, walk=walk, flights=flights)
+
+    def prepare(self, key: Array, state: AutoState, live: LivePoints) -> AutoState:
+        chosen, found = _choose(_learn(state, live), live)
+        return _start(key, chosen, live, found, fetch(state.way))
+
+    def propose(
+        self, key: Array, state: AutoState, live: LivePoints, size: int
+    ) -> tuple[AutoState, Proposal]:
+        if state.regions is None:
             return BySteps().propose(key, state, live, size)
         return lax.cond(
-            state.uses_region,
+            state.way == Way.REGION.value,
             lambda: ByRegion().propose(key, state, live, size),
             lambda: BySteps().propose(key, state, live, size),
         )
@@ -160,7 +250,7 @@ class Auto(Sampler):
         self, key: Array, state: AutoState, live: LivePoints, draws: Draws
     ) -> tuple[AutoState, Draws]:
         return lax.cond(
-            state.uses_region,
+            state.way == Way.REGION.value,
             lambda: (state, draws),
             lambda: BySteps().update(key, state, live, draws),
         )

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnest.numerics.arrays import in_cube
 from jaxnest.numerics.kernels import changed_leaves, kernel, with_changes
 from jaxnest.numerics.lapack import one_matrix_at_a_time
+from jaxnest.numerics.normal import in_support
 from jaxnest.numerics.randomness import key_of
-from jaxnest.samplers.auto import Auto
+from jaxnest.samplers.auto import Auto, AutoState, ByLeaps
+from jaxnest.samplers.hamiltonian import Hamiltonian, follow_gradients
 from jaxnest.samplers.protocol import Draws, LivePoints, Proposal, Sampler, as_arrays, like_state
 
 
@@ -61,7 +62,7 @@ def _propose(
 ) -> tuple[list[Any], Proposal]:
     new, proposal = call(sampler, "propose", key_of(words), state, live, size)
     proposal = as_arrays(proposal, live, size)
-    valid = proposal.valid & in_cube(proposal.points)
+    valid = proposal.valid & in_support(proposal.points, live.normal)
     points = jnp.where(valid[:, None], proposal.points, live.points[-1])
     return _changes(state, new), proposal._replace(points=points, valid=valid)
 
@@ -90,4 +91,24 @@ def update(
     sampler: Sampler, words: Array, state: Any, live: LivePoints, draws: Draws
 ) -> tuple[Any, Draws]:
     changes, draws = _update(sampler, words, state, live, draws)
+    return with_changes(state, changes), draws
+
+
+def takes_gradients(sampler: Sampler) -> bool:
+    return isinstance(sampler, Hamiltonian | ByLeaps)
+
+
+@kernel()
+def _follow(
+    state: Any, live: LivePoints, draws: Draws, gradients: Array
+) -> tuple[list[Any], Draws]:
+    is_auto = isinstance(state, AutoState)
+    new, draws = follow_gradients(state.flights if is_auto else state, live, draws, gradients)
+    return _changes(state, state._replace(flights=new) if is_auto else new), draws
+
+
+def update_with_gradients(
+    state: Any, live: LivePoints, draws: Draws, gradients: Array
+) -> tuple[Any, Draws]:
+    changes, draws = _follow(state, live, draws, gradients)
     return with_changes(state, changes), draws

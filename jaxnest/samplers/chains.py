@@ -46,7 +46,7 @@ def metropolis_accepts(chains: Chains, draws: Draws, live: LivePoints) -> Array:
 
 
 def move_chains(
-    chains: Chains, draws: Draws, moves: Array, stepped: Array, num_steps: int
+    chains: Chains, draws: Draws, moves: Array, stepped: Array, num_steps: Array | int
 ) -> tuple[Chains, Draws]:
     """Apply the moves, and hand over the chains for which this was the last step."""
     points = jnp.where(moves[:, None], draws.points, chains.points)

@@ -26,6 +26,9 @@ class LivePoints:
     """The estimated prior volume of the contour, including any plateau at the threshold."""
     periodic: tuple[bool, ...] = field(metadata={"static": True})
     """Which axes join 1 to 0."""
+    normal: tuple[bool, ...] = field(default=(), metadata={"static": True})
+    """Internal, like `has_gradient`: the axes on which a built-in sampler gets normal quantiles."""
+    has_gradient: bool = field(default=False, metadata={"static": True})
 
 
 class Proposal(NamedTuple):

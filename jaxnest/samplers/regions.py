@@ -15,6 +15,8 @@ from jaxnest.samplers.protocol import LivePoints, Proposal
 
 # A region that passes fewer trials pads its batch, so the budget of evaluations bounds the time.
 _MAX_TRIES = 64
+# More than there are ellipsoids in any region.
+_MANY_BALLS = 64
 
 
 def unroll(live: LivePoints) -> tuple[Array, Array]:
@@ -73,7 +75,7 @@ def propose_in(
     key: Array, region: Region, norm: Norm, seam: Array, live: LivePoints, size: int
 ) -> Proposal:
     # Many balls seldom pass all of a try, so a surplus often saves a second one.
-    many_balls = len(region.centres) >= len(live.points)
+    many_balls = len(region.centres) >= min(len(live.points), _MANY_BALLS)
     trials = trials_per_try(3 * size // 2 if many_balls else size)
 
     def try_draws(key: Array) -> tuple[Array, Array]:

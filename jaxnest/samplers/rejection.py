@@ -5,6 +5,7 @@ from typing import Any
 
 from jax import Array
 
+from jaxnest.numerics.normal import to_normal
 from jaxnest.numerics.randomness import open_uniform
 from jaxnest.samplers.protocol import LivePoints, Proposal, Sampler
 
@@ -14,6 +15,5 @@ class Rejection(Sampler):
     """Draws from the whole prior. Exact, but each nat of depth costs e times more."""
 
     def propose(self, key: Array, state: Any, live: LivePoints, size: int) -> tuple[Any, Proposal]:
-        return state, Proposal(
-            open_uniform(key, (size, live.points.shape[1]), live.points.dtype), log_volume=0.0
-        )
+        uniform = open_uniform(key, (size, live.points.shape[1]), live.points.dtype)
+        return state, Proposal(to_normal(uniform, live.normal), log_volume=0.0)

@@ -4,19 +4,21 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxnest.geometry.circle import wrap
-from jaxnest.geometry.clusters import Clusters, find_clusters
+from jaxnest.geometry.clusters import Clusters
 from jaxnest.geometry.ellipsoids import Ellipsoid, sphere
-from jaxnest.numerics.arrays import rows
+from jaxnest.numerics.arrays import matmul, rows
 from jaxnest.numerics.randomness import open_uniform, subkey, to_index
 from jaxnest.numerics.staging import select
 from jaxnest.numerics.sums import sums
 from jaxnest.numerics.validation import whole_number
 from jaxnest.samplers.chains import Chains, blank_chains, move_chains, start_chains
+from jaxnest.samplers.pace import Pace, Trail, adapted_pace, first_pace, shortest_way
 from jaxnest.samplers.protocol import Draws, LivePoints, Proposal, Sampler
-from jaxnest.samplers.regions import unroll
+from jaxnest.samplers.survey import Survey, num_surveyed, survey
 
 # A bracket is never stepped out. Its width is steered so that a step takes this many evaluations.
 _TARGET_TRIES = 1.9
@@ -32,6 +34,8 @@ _PAIR_MOVE_EVERY = 4
 _LEAST_CLUSTER_FOR_JUMPS = 5
 # Three sweeps of the axes, with their pair moves: enough for the classic estimate on a Gaussian.
 _STEPS_PER_DIMENSION = 4
+# Walks grow to at most this many times their least length, which bounds the price of a bad contour.
+_MOST_GROWTH = 16
 
 
 class Bracket(NamedTuple):
@@ -43,11 +47,15 @@ class Bracket(NamedTuple):
     position: Array
     takes_ties: Array
     """Whether a plateau at the threshold belongs to this step's slice."""
+    ceiling: Array
+    """The slice of the prior: the most that the squares of the normal axes may sum to."""
     tries: Array
 
 
 class SliceState(NamedTuple):
     chains: Chains
+    trail: Trail
+    pace: Pace
     bracket: Bracket
     metric: Ellipsoid
     directions: Array
@@ -83,18 +91,39 @@ def _directions(
     return directions, jnp.pad(is_jump, (2 * ndim, 0))
 
 
-def start_walk(
-    key: Array, state: SliceState, points: Array, clusters: Clusters, live: LivePoints
-) -> SliceState:
-    size, ndim = state.chains.points.shape
+def learn_from_walk(state: SliceState, live: LivePoints, least_steps: int) -> SliceState:
+    """After a round of steps."""
+
+    def distance(points: Array) -> Array:
+        moved = shortest_way(points - state.trail.start, live.periodic)
+        return jnp.mean(matmul(moved, state.metric.inverse) ** 2, axis=1) / 2
+
+    distances = distance(state.trail.halfway), distance(state.chains.points)
+    most = _MOST_GROWTH * least_steps
+    return state._replace(pace=adapted_pace(state.pace, *distances, least_steps, most))
+
+
+def _num_steps(state: SliceState) -> Array:
+    return jnp.round(state.pace.length).astype(jnp.int32)
+
+
+def _prior_energy(points: Array, live: LivePoints) -> Array:
+    return jnp.sum(jnp.where(np.array(live.normal), points, 0) ** 2, axis=1)
+
+
+def start_walk(key: Array, state: SliceState, found: Survey, live: LivePoints) -> SliceState:
+    (size, ndim), (points, _, clusters) = state.chains.points.shape, found
     evaluations, steps = state.tally
     width = state.width * jnp.exp(
         (_TARGET_TRIES * steps - evaluations) / (2 * (steps + _DAMPING_STEPS))
     )
     for_axes, for_pairs = jnp.split(open_uniform(key, (size + 2 * len(points),)), [size])
     directions, is_jump = _directions(for_pairs, points, clusters, width)
+    chains = start_chains(subkey(key, 1), live, size)
     return SliceState(
-        chains=start_chains(subkey(key, 1), live, size),
+        chains=chains,
+        trail=Trail(start=chains.points, halfway=chains.points),
+        pace=state.pace,
         bracket=state.bracket._replace(tries=jnp.zeros(size, jnp.int32)),
         metric=clusters.metric,
         directions=directions,
@@ -112,7 +141,8 @@ class Slice(Sampler):
     Every fourth step follows the difference of two live points, or jumps between their clusters.
 
     Args:
-        num_steps: Steps per new point. None takes 4 * ndim + 4; far fewer bias ln Z.
+        num_steps: Steps per new point. None takes 4 * ndim + 4, and more where the chains prove
+            to remember their start. Far fewer bias ln Z.
     """
 
     num_steps: int | None = None
@@ -125,16 +155,20 @@ class Slice(Sampler):
         return self.num_steps or _STEPS_PER_DIMENSION * (live.points.shape[1] + 1)
 
     def init(self, key: Array, live: LivePoints, size: int) -> SliceState:
-        count, ndim = live.points.shape
+        count, ndim = num_surveyed(live), live.points.shape[1]
+        chains = blank_chains(size, ndim)
         floats, ints = jnp.zeros(size), jnp.zeros(size, jnp.int32)
         return SliceState(
-            chains=blank_chains(size, ndim),
+            chains=chains,
+            trail=Trail(start=chains.points, halfway=chains.points),
+            pace=first_pace(self.steps(live)),
             bracket=Bracket(
                 row=ints,
                 low=floats,
                 high=floats,
                 position=floats,
                 takes_ties=jnp.zeros(size, bool),
+                ceiling=floats,
                 tries=ints,
             ),
             metric=sphere(jnp.zeros(ndim), 1.0),
@@ -146,15 +180,18 @@ class Slice(Sampler):
         )
 
     def prepare(self, key: Array, state: SliceState, live: LivePoints) -> SliceState:
-        points, _ = unroll(live)
-        return start_walk(key, state, points, find_clusters(points, state.metric), live)
+        if self.num_steps is None:
+            has_walked = state.chains.steps[0] > 0
+            state = select(has_walked, learn_from_walk(state, live, self.steps(live)), state)
+        return start_walk(key, state, survey(live, state.metric), live)
 
     def propose(
         self, key: Array, state: SliceState, live: LivePoints, size: int
     ) -> tuple[SliceState, Proposal]:
-        count, ndim = live.points.shape
+        count, ndim = num_surveyed(live), live.points.shape[1]
         chains, old = state.chains, state.bracket
-        pair, offset, tie, position = open_uniform(key, (4, size)).astype(live.points.dtype)
+        uniform = open_uniform(key, (4 + any(live.normal), size)).astype(live.points.dtype)
+        pair, offset, tie, position = uniform[:4]
         sweep, along = jnp.divmod(chains.steps - chains.steps // _PAIR_MOVE_EVERY, ndim)
         row = jnp.where(
             (chains.steps + 1) % _PAIR_MOVE_EVERY == 0,
@@ -163,6 +200,9 @@ class Slice(Sampler):
         )
         takes_ties = (chains.log_likelihood == live.threshold) | (tie < live.tie_share)
         fresh = old._replace(row=row, low=-offset, high=1 - offset, takes_ties=takes_ties)
+        if any(live.normal):
+            ceiling = _prior_energy(chains.points, live) - 2 * jnp.log(uniform[4])
+            fresh = fresh._replace(ceiling=ceiling)
         bracket = select(old.tries == 0, fresh, old)
         position = jnp.where(
             rows(state.is_jump, bracket.row),
@@ -170,13 +210,16 @@ class Slice(Sampler):
             bracket.low + position * (bracket.high - bracket.low),
         )
         points = chains.points + position[:, None] * rows(state.directions, bracket.row)
-        proposal = Proposal(wrap(points, live.periodic), chains.steps < self.steps(live))
+        valid = chains.steps < _num_steps(state)
+        if any(live.normal):
+            valid &= _prior_energy(points, live) <= bracket.ceiling
+        proposal = Proposal(wrap(points, live.periodic), valid)
         return state._replace(bracket=bracket._replace(position=position)), proposal
 
     def update(
         self, key: Array, state: SliceState, live: LivePoints, draws: Draws
     ) -> tuple[SliceState, Draws]:
-        bracket, num_steps = state.bracket, self.steps(live)
+        bracket, num_steps = state.bracket, _num_steps(state)
         tied = (draws.log_likelihood == live.threshold) & bracket.takes_ties
         moves = (draws.log_likelihood > live.threshold) | tied
         walking, jumps = state.chains.steps < num_steps, rows(state.is_jump, bracket.row)
@@ -188,4 +231,8 @@ class Slice(Sampler):
             tries=jnp.where(stepped, 0, bracket.tries + 1),
         )
         tally = state.tally + jnp.stack(sums(walking & ~jumps, stepped & ~jumps))
-        return state._replace(chains=chains, bracket=bracket, tally=tally), draws
+        in_first_half = 2 * chains.steps[:, None] <= num_steps
+        trail = state.trail._replace(
+            halfway=jnp.where(in_first_half, chains.points, state.trail.halfway)
+        )
+        return state._replace(chains=chains, trail=trail, bracket=bracket, tally=tally), draws

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxnest.core.state import State
-from jaxnest.model.model import Model, check_model, periodic_axes
+from jaxnest.model.model import Model, check_model
 from jaxnest.model.python import is_python
 from jaxnest.model.python_evaluator import evaluator_for
 from jaxnest.numerics.arrays import float_dtype
@@ -77,7 +77,7 @@ def load_state(
     with jax.enable_x64(precision == "float64"), np.errstate(all="ignore"):
         check_fingerprint(path, header["model"] or {}, fingerprint(model, evaluator))
         sampler = saved_sampler(path, header["sampler"], sampler)
-        state = read_state(path, header, arrays, sampler, periodic_axes(model))
+        state = read_state(path, header, arrays, sampler, evaluator.traits)
         check_witnesses(path, state, evaluator)
     return state
 

@@ -87,7 +87,10 @@ def check_witnesses(path: PathLike, state: State, evaluator: Evaluator) -> None:
     """Code cannot be compared, so the likelihood must reproduce some of the saved values."""
     index = np.linspace(0, int(num_nested(state)) - 1, _NUM_WITNESSES).astype(int)
     points, saved = (array[index] for array in state.record[:2])
-    values = np.asarray(evaluator.log_likelihoods(points, Spread(state.settings.batch_size)))
+    spread = Spread(
+        is_native=any(state.settings.chart.normal), batch_size=state.settings.batch_size
+    )
+    values = np.asarray(evaluator.log_likelihoods(points, spread))
     values, eps = np.where(values < np.inf, values, -np.inf), float(np.finfo(saved.dtype).eps)
     if not np.allclose(values, saved, _ROUNDING_IN_FLOATS * eps, _CANCELLATION * eps**0.5):
         raise mismatch(

@@ -12,6 +12,7 @@ RESULT = {
     "ess": "ess",
     "information": "information",
     "num_evals": "num_evals",
+    "num_gradients": "num_gradients",
     "num_nan": "num_nan",
     "status": "status",
     "classic_log_z": "classic_log_z",
@@ -28,6 +29,7 @@ CHECKS = {
     "checks.scatter_p": "scatter_p",
     "checks.scatter_ratio": "scatter_ratio",
     "checks.kinship": "kinship",
+    "checks.unseen": "unseen",
 }
 
 GOALS = {
@@ -38,6 +40,7 @@ GOALS = {
 }
 TALLY = {
     "counts/evaluations": "num_evals",
+    "counts/gradients": "num_gradients",
     "counts/nan": "num_nan",
     "counts/saw_infinity": "saw_infinity",
     "counts/prior_is_valid": "prior_is_valid",
@@ -69,6 +72,9 @@ FRONT = {
     "population/0/rank_excess": "rank_excess",
     "population/0/rank_variance": "rank_variance",
     "population/0/is_explored": "explored",
+    "population/0/has_walked": "has_walked",
+    "population/0/begun_at": "begun_at",
+    "population/0/explored_at": "explored_at",
 }
 PENDING = {
     "population/0/pending/points": "points",
@@ -86,12 +92,16 @@ REFINEMENT = {
     "importance/stage/end": "stage_end",
     "importance/stage/is_open": "stage_is_open",
     "importance/stage/log_cap": "log_cap",
+    "importance/log_unit": "log_unit",
+    "importance/cut_off": "cut_off",
+    "importance/samples/excess": "excess",
+    "importance/samples/past_excess": "past_excess",
+}
+SLOTS = {
     "importance/slots/points": "points",
     "importance/slots/log_likelihood": "log_likelihood",
     "importance/slots/weights": "weights",
     "importance/slots/squared_weights": "squared_weights",
-    "importance/samples/excess": "excess",
-    "importance/samples/past_excess": "past_excess",
 }
 SIZES = {
     "live points": "num_live",
@@ -105,4 +115,10 @@ SIZES = {
 
 # Scratch is what a run can make anew from the rest, saved as numbered arrays so that it resumes bit
 # for bit. Raise a number here when the arrays change their meaning but not their shapes.
-SCRATCH_LAYOUTS = {"sampler": 1, "proposal": 1}
+SCRATCH_LAYOUTS = {
+    "sampler": 1,
+    "proposal": 1,
+    "peaks": 1,
+    "climbers": 1,
+    "annealing": 1,
+}

@@ -81,9 +81,29 @@ def _state_from_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Cont
     return {**header, "sizes": sizes, "scratch": scratch}, renamed
 
 
+def _completed_state(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    evaluations, zero = arrays["counts/evaluations"], np.zeros_like(arrays["population/0/best"])
+    return {
+        "counts/gradients": np.zeros_like(evaluations),
+        "population/0/has_walked": np.asarray(~arrays["population/0/rounds/is_measured"].all()),
+        "population/0/begun_at": np.zeros_like(evaluations),
+        "population/0/explored_at": np.asarray(evaluations - arrays.get("importance/draws", 0)),
+        "importance/log_unit": zero,
+        "importance/cut_off": zero,
+        **arrays,
+    }
+
+
+def _completed_result(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    unknown = np.full_like(arrays["checks.max_weight"], np.nan)
+    none = np.zeros_like(arrays["num_evals"])
+    return {"checks.kinship": unknown, "checks.unseen": unknown, "num_gradients": none, **arrays}
+
+
 def migrated(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
-    if header["version"] > 1:
-        return header, arrays
-    if header["kind"] == "state":
-        return _state_from_1(header, arrays)
-    return header, {**arrays, "checks.kinship": np.full_like(arrays["checks.max_weight"], np.nan)}
+    """With a value for each member that the file is too old to have."""
+    if header["kind"] != "state":
+        return header, _completed_result(arrays)
+    if header["version"] == 1:
+        header, arrays = _state_from_1(header, arrays)
+    return header, _completed_state(arrays)

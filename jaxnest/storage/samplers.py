@@ -9,6 +9,7 @@ from jaxnest.core.settings import check_sampler
 from jaxnest.samplers.auto import Auto
 from jaxnest.samplers.friends import RadFriends, SupFriends
 from jaxnest.samplers.friends_walk import FriendsWalk
+from jaxnest.samplers.hamiltonian import Hamiltonian
 from jaxnest.samplers.metropolis import Metropolis
 from jaxnest.samplers.mlfriends import MLFriends
 from jaxnest.samplers.multi_ellipsoid import MultiEllipsoid
@@ -23,6 +24,7 @@ _BUILT_IN = {
     for cls in (
         Auto,
         FriendsWalk,
+        Hamiltonian,
         Metropolis,
         MLFriends,
         MultiEllipsoid,

@@ -6,9 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxnest.core.annealing import blank_annealing
 from jaxnest.core.first import with_new_sampler
 from jaxnest.core.rounds import with_prepared_sampler
+from jaxnest.core.scouts import blank_scouting
 from jaxnest.core.settings import Goals, Settings
+from jaxnest.core.slots import Slots
 from jaxnest.core.stages import blank_refinement
 from jaxnest.core.state import (
     Front,
@@ -20,6 +23,8 @@ from jaxnest.core.state import (
     used_part,
     with_room,
 )
+from jaxnest.geometry.chart import Chart
+from jaxnest.model.evaluation import Traits
 from jaxnest.model.memo import Memo
 from jaxnest.numerics.staging import to_host
 from jaxnest.results.evidence import Record, Rounds
@@ -54,7 +59,15 @@ def write_state(path: PathLike, state: State, fingerprint: dict[str, Any] | None
             excess=refinement.excess[rows], past_excess=refinement.past_excess[rows]
         )
         arrays |= named_fields(members.REFINEMENT, used)
+        arrays |= named_fields(members.SLOTS, refinement.slots)
         scratch["proposal"] = jax.tree.leaves((refinement.mixture, refinement.seam))
+        if (scouting := state.scouting) is not None:
+            found = scouting._replace(climbers=None, clock=None), refinement.peak_weights  # type: ignore[arg-type]
+            scratch["peaks"] = jax.tree.leaves(found)
+            if scouting.clock >= 0:
+                scratch["climbers"] = jax.tree.leaves((scouting.climbers, scouting.clock))
+    if state.annealing is not None and state.annealing.begun_at > 0:
+        scratch["annealing"] = jax.tree.leaves(state.annealing)
     for part, leaves in scratch.items():
         store_tree(leaves, f"scratch/{part}/", arrays)
     header = {
@@ -62,6 +75,7 @@ def write_state(path: PathLike, state: State, fingerprint: dict[str, Any] | None
         "precision": record.points.dtype.name,
         "sampler": describe_sampler(state.settings.sampler),
         "sizes": named_fields(members.SIZES, state.settings),
+        "normal axes": np.flatnonzero(state.settings.chart.normal).tolist(),
         "model": fingerprint,
         "scratch": {
             part: {"layout": members.SCRATCH_LAYOUTS[part], "arrays": len(leaves)}
@@ -88,10 +102,33 @@ def _saved_scratch(part: str, header: dict[str, Any], arrays: dict[str, Any], li
 
 def _saved_refinement(header: dict[str, Any], arrays: dict[str, Any], settings: Settings) -> Any:
     saved = blank_refinement(settings, np)._replace(**fields_by_name(members.REFINEMENT, arrays))
+    saved = saved._replace(slots=Slots(**fields_by_name(members.SLOTS, arrays)))
     proposal = _saved_scratch("proposal", header, arrays, (saved.mixture, saved.seam))
     if proposal is False:  # the draws so far still count, and the stage goes on with a new fit
         return saved._replace(stage_is_open=np.zeros((), bool))  # type: ignore[arg-type]
     return saved._replace(mixture=proposal[0], seam=proposal[1])
+
+
+def _with_saved_finishes(state: State, header: dict[str, Any], arrays: dict[str, Any]) -> State:
+    """Scouts and paths that are not in the file go out again, if they are still due."""
+    if state.settings.anneals:
+        blank = blank_annealing(state.settings, np)
+        state = replace(
+            state, annealing=_saved_scratch("annealing", header, arrays, blank) or blank
+        )
+    if not state.settings.scouts:
+        return state
+    assert state.refinement is not None
+    scouting, weights = blank_scouting(state.settings, np), state.refinement.peak_weights
+    wave = scouting.climbers, scouting.clock
+    climbers, clock = _saved_scratch("climbers", header, arrays, wave) or wave
+    found = scouting._replace(climbers=None, clock=None), weights  # type: ignore[arg-type]
+    scouting, weights = _saved_scratch("peaks", header, arrays, found) or found
+    return replace(
+        state,
+        scouting=scouting._replace(climbers=climbers, clock=clock),
+        refinement=state.refinement._replace(peak_weights=weights),
+    )
 
 
 def read_state(
@@ -99,10 +136,19 @@ def read_state(
     header: dict[str, Any],
     arrays: dict[str, Any],
     sampler: Any,
-    periodic: tuple[bool, ...],
+    traits: Traits,
 ) -> State:
     sizes = fields_by_name(members.SIZES, header["sizes"])
-    settings = Settings(sampler=sampler, periodic=periodic, devices=None, **sizes)
+    normal = tuple(axis in header.get("normal axes", ()) for axis in range(len(traits.periodic)))
+    if any(normal) and normal != traits.normal:
+        raise mismatch(path, "the model differs in its prior")
+    settings = Settings(
+        sampler=sampler,
+        chart=Chart(traits.periodic, normal),
+        has_gradient=traits.has_gradient,
+        devices=None,
+        **sizes,
+    )
     record = Record(**fields_by_name(members.RECORD, arrays))
     if record.points.shape[1] != settings.ndim:
         raise mismatch(path, "the model differs in its number of parameters")
@@ -117,7 +163,10 @@ def read_state(
         pending=Pending(**fields_by_name(members.PENDING, arrays)),
         sampler_state=None,
         refinement=_saved_refinement(header, arrays, settings) if settings.num_slots else None,
+        scouting=None,
+        annealing=None,
     )
+    state = _with_saved_finishes(state, header, arrays)
     state = with_new_sampler(with_room(state, settings.max_samples))
     if "memo/points" in arrays:
         memo = Memo(

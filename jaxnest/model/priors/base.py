@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtri
 
 from jaxnest.numerics.staging import is_traced
 
@@ -151,3 +152,27 @@ class Elementwise(Distribution):
             yield parameters[name] > 0, f"{name} must be positive"
         if "high" in self.leaves:
             yield parameters["low"] < parameters["high"], "low must be less than high"
+
+
+class FromNormal(Distribution):
+    """One with tails, which a run reaches from standard normal numbers, as the cube has no floats
+    for the upper one. Only built-in distributions are taken at their word.
+    """
+
+    @abstractmethod
+    def _from_normal(self, z: Array) -> Any:
+        """The parameter at the normal quantiles of a point of the cube."""
+
+    def transform(self, u: Array) -> Any:
+        return self._from_normal(ndtri(u))
+
+
+class ElementwiseFromNormal(Elementwise, FromNormal):
+    @abstractmethod
+    def _quantile_at_normal(self, z: Array) -> Array: ...
+
+    def _from_normal(self, z: Array) -> Array:
+        return self._quantile_at_normal(jnp.reshape(z, self.shape))
+
+    def quantile(self, u: Array) -> Array:
+        return self._quantile_at_normal(ndtri(jnp.asarray(u, float)))

@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import betainc, expit, ndtri
+from jax.scipy.special import betainc, expit
 
 from jaxnest.model.priors import quantiles
-from jaxnest.model.priors.base import Distribution, Requirements
-from jaxnest.numerics.arrays import matmul
+from jaxnest.model.priors.base import FromNormal, Requirements
+from jaxnest.numerics.arrays import clip_to_cube, matmul
+from jaxnest.numerics.normal import normal_cdf
 from jaxnest.numerics.staging import is_traced
 
 _LARGEST_COUNT = 2**24
@@ -49,42 +50,47 @@ def _binomial(d: Any, u: Array) -> Array:
     return _search_counts(cdf, u)
 
 
-def _correlation_factor(d: Any, u: Array) -> Array:
+def _correlation_factor(d: Any, z: Array) -> Array:
     """LKJ's Cholesky factor, from partial correlations that are independent beta variables."""
     row, column = np.tril_indices(d.dimension, -1)
     shape = jnp.expand_dims(d.concentration, -1) + (d.dimension - 2 - column) / 2
-    partial = jnp.tanh(quantiles.beta_logit_quantile(u, shape, shape) / 2)
-    square = jnp.zeros((*u.shape[:-1], d.dimension, d.dimension)).at[..., row, column].set(partial)
+    partial = jnp.tanh(quantiles.beta_logit_quantile(z, shape, shape) / 2)
+    square = jnp.zeros((*z.shape[:-1], d.dimension, d.dimension)).at[..., row, column].set(partial)
     left = jnp.cumprod(jnp.sqrt(1 - square**2), axis=-1)
     return (square + jnp.eye(d.dimension)) * jnp.roll(left, 1, axis=-1).at[..., 0].set(1)
 
 
-def _truncated(d: Any, u: Array) -> Array:
+def _truncated(d: Any, z: Array) -> Array:
     base = d.base_dist
     if type(base).__name__ != "Normal":
-        return d.icdf(u)
+        return d.icdf(clip_to_cube(normal_cdf(z)))
     low, high = getattr(d, "low", -jnp.inf), getattr(d, "high", jnp.inf)
-    return quantiles.truncated_normal_quantile(u, base.loc, base.scale, low, high)
+    return quantiles.truncated_normal_quantile(z, base.loc, base.scale, low, high)
 
 
-# Where NumPyro has no icdf, needs another package for it, or loses the tails.
+# Of normal numbers: where NumPyro has no icdf, needs another package for it, or loses the tails.
 _QUANTILES: dict[str, Callable[[Any, Array], Array]] = {
-    "Gamma": lambda d, u: quantiles.gamma_quantile(u, d.concentration) / d.rate,
-    "Beta": lambda d, u: expit(
-        quantiles.beta_logit_quantile(u, d.concentration1, d.concentration0)
+    "Normal": lambda d, z: d.loc + d.scale * z,
+    "Exponential": lambda d, z: quantiles.exponential_quantile(z) / d.rate,
+    "Gamma": lambda d, z: quantiles.gamma_quantile(z, d.concentration) / d.rate,
+    "Beta": lambda d, z: expit(
+        quantiles.beta_logit_quantile(z, d.concentration1, d.concentration0)
     ),
-    "StudentT": lambda d, u: d.loc + d.scale * quantiles.student_t_quantile(u, d.df),
-    "Cauchy": lambda d, u: d.loc + d.scale * quantiles.cauchy_quantile(u),
-    "HalfCauchy": lambda d, u: d.scale * jnp.sin(jnp.pi / 2 * u) / jnp.sin(jnp.pi / 2 * (1 - u)),
-    "HalfNormal": lambda d, u: d.scale * quantiles.half_normal_quantile(u),
-    "Weibull": lambda d, u: d.scale * (-jnp.log1p(-u)) ** (1 / d.concentration),
+    "StudentT": lambda d, z: d.loc + d.scale * quantiles.student_t_quantile(z, d.df),
+    "Cauchy": lambda d, z: d.loc + d.scale * quantiles.cauchy_quantile(z),
+    "HalfCauchy": lambda d, z: d.scale * quantiles.half_cauchy_quantile(z),
+    "HalfNormal": lambda d, z: d.scale * quantiles.half_normal_quantile(z),
+    "Weibull": lambda d, z: d.scale * quantiles.exponential_quantile(z) ** (1 / d.concentration),
     "LeftTruncatedDistribution": _truncated,
     "RightTruncatedDistribution": _truncated,
     "TwoSidedTruncatedDistribution": _truncated,
-    "Dirichlet": lambda d, u: quantiles.stick_breaking(u, d.concentration),
-    "MultivariateNormal": lambda d, u: d.loc + matmul(d.scale_tril, ndtri(u)[..., None])[..., 0],
+    "Dirichlet": lambda d, z: quantiles.stick_breaking(z, d.concentration),
+    "MultivariateNormal": lambda d, z: d.loc + matmul(d.scale_tril, z[..., None])[..., 0],
     "LKJCholesky": _correlation_factor,
-    "GaussianRandomWalk": lambda d, u: jnp.expand_dims(d.scale, -1) * jnp.cumsum(ndtri(u), -1),
+    "GaussianRandomWalk": lambda d, z: jnp.expand_dims(d.scale, -1) * jnp.cumsum(z, -1),
+}
+# Of uniform numbers.
+_DISCRETE_QUANTILES: dict[str, Callable[[Any, Array], Array]] = {
     "BernoulliProbs": lambda d, u: (u > 1 - d.probs).astype(int),
     "BernoulliLogits": lambda d, u: (u > 1 - d.probs).astype(int),
     "CategoricalProbs": _categorical,
@@ -104,7 +110,7 @@ def _kinds(d: Any) -> list[str]:
 
 
 def cube_shape(d: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
-    """The shape of the uniform numbers that make a draw of the given shape."""
+    """The shape of the random numbers that make a draw of the given shape."""
     kinds = _kinds(d)
     if "Dirichlet" in kinds:
         return (*shape[:-1], shape[-1] - 1)
@@ -121,15 +127,18 @@ def cube_shape(d: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
     return shape
 
 
-def quantile(d: Any, u: Array) -> Array:
-    """Map uniform numbers of `cube_shape` to a draw. Raises NotImplementedError if it cannot."""
+def quantile(d: Any, z: Array) -> Array:
+    """Map normal numbers of `cube_shape` to a draw. Raises NotImplementedError if it cannot."""
+    u = clip_to_cube(normal_cdf(z))
     for kind in _kinds(d):
         if kind in _QUANTILES:
-            return _QUANTILES[kind](d, u)
+            return _QUANTILES[kind](d, z)
+        if kind in _DISCRETE_QUANTILES:
+            return _DISCRETE_QUANTILES[kind](d, u)
         if kind in ("Independent", "ExpandedDistribution"):
-            return quantile(d.base_dist, u)
+            return quantile(d.base_dist, z)
         if kind == "TransformedDistribution":
-            value = quantile(d.base_dist, u)
+            value = quantile(d.base_dist, z)
             for transform in d.transforms:
                 value = transform(value)
             return value
@@ -141,7 +150,7 @@ def quantile(d: Any, u: Array) -> Array:
     raise NotImplementedError(f"{type(d).__name__} has no known map from the unit cube")
 
 
-class NumPyroLeaf(Distribution):
+class NumPyroLeaf(FromNormal):
     """A NumPyro distribution as a leaf of a prior."""
 
     leaves = ("distribution",)
@@ -149,7 +158,7 @@ class NumPyroLeaf(Distribution):
     def __init__(self, distribution: Any) -> None:
         self.distribution = distribution
         try:
-            jax.eval_shape(lambda: self.transform(jnp.full(self.ndim, 0.5)))
+            jax.eval_shape(lambda: self._from_normal(jnp.zeros(self.ndim)))
         except NotImplementedError as error:
             raise ValueError(f"NumPyro's {error}. Write it with priors.Transform.") from None
         if not is_traced(self):
@@ -176,5 +185,5 @@ class NumPyroLeaf(Distribution):
                 yield d.low < d.high, "low must be less than high"
             d = getattr(d, "base_dist", None)
 
-    def transform(self, u: Array) -> Array:
-        return quantile(self.distribution, jnp.reshape(u, self._shape))
+    def _from_normal(self, z: Array) -> Array:
+        return quantile(self.distribution, jnp.reshape(z, self._shape))

@@ -8,15 +8,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
 
-from jaxnest.model.priors.base import Distribution, Requirements
+from jaxnest.model.priors.base import Distribution, FromNormal, Requirements
 from jaxnest.model.priors.quantiles import stick_breaking
 from jaxnest.numerics.arrays import matmul
 from jaxnest.numerics.validation import whole_number
 
 
-class MultivariateNormal(Distribution):
+class MultivariateNormal(FromNormal):
     """Normal with a mean of shape (..., k) and a covariance of shape (..., k, k)."""
 
     leaves = ("mean", "covariance")
@@ -47,12 +46,12 @@ class MultivariateNormal(Distribution):
         yield xp.abs(correlation - correlation.mT) < 1e-4, "covariance must be symmetric"
         yield xp.linalg.eigvalsh(correlation) > 0, "covariance must be positive definite"
 
-    def transform(self, u: Array) -> Array:
-        noise = ndtri(jnp.reshape(u, (*self.shape, 1)))
+    def _from_normal(self, z: Array) -> Array:
+        noise = jnp.reshape(z, (*self.shape, 1))
         return self.mean + matmul(jnp.linalg.cholesky(self.covariance), noise)[..., 0]
 
 
-class Dirichlet(Distribution):
+class Dirichlet(FromNormal):
     """k positive shares that sum to one, from k - 1 axes of the cube."""
 
     leaves = ("concentration",)
@@ -71,9 +70,9 @@ class Dirichlet(Distribution):
         yield xp.isfinite(self.concentration), "concentration must be finite"
         yield self.concentration > 0, "concentration must be positive"
 
-    def transform(self, u: Array) -> Array:
-        u = jnp.reshape(u, (*np.shape(self.concentration)[:-1], -1))
-        return stick_breaking(u, self.concentration)
+    def _from_normal(self, z: Array) -> Array:
+        z = jnp.reshape(z, (*np.shape(self.concentration)[:-1], -1))
+        return stick_breaking(z, self.concentration)
 
 
 class UnitCube(Distribution):

@@ -5,10 +5,10 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import expit, ndtri
+from jax.scipy.special import expit
 
 from jaxnest.model.priors import quantiles
-from jaxnest.model.priors.base import Elementwise, Requirements
+from jaxnest.model.priors.base import Elementwise, ElementwiseFromNormal, Requirements
 
 
 class Uniform(Elementwise):
@@ -60,7 +60,7 @@ class DiscreteUniform(Elementwise):
         return jnp.minimum(self.low + steps, self.high).astype(int)
 
 
-class _LocationScale(Elementwise):
+class _LocationScale(ElementwiseFromNormal):
     leaves = ("loc", "scale")
     positive = ("scale",)
     loc: Array
@@ -73,25 +73,25 @@ class _LocationScale(Elementwise):
 class Normal(_LocationScale):
     """Normal with mean `loc` and standard deviation `scale`."""
 
-    def quantile(self, u: Array) -> Array:
-        return self.loc + self.scale * ndtri(u)
+    def _quantile_at_normal(self, z: Array) -> Array:
+        return self.loc + self.scale * z
 
 
 class LogNormal(_LocationScale):
     """The exponential of Normal(loc, scale)."""
 
-    def quantile(self, u: Array) -> Array:
-        return jnp.exp(self.loc + self.scale * ndtri(u))
+    def _quantile_at_normal(self, z: Array) -> Array:
+        return jnp.exp(self.loc + self.scale * z)
 
 
 class Cauchy(_LocationScale):
     """Cauchy with median `loc` and half width `scale`."""
 
-    def quantile(self, u: Array) -> Array:
-        return self.loc + self.scale * quantiles.cauchy_quantile(u)
+    def _quantile_at_normal(self, z: Array) -> Array:
+        return self.loc + self.scale * quantiles.cauchy_quantile(z)
 
 
-class TruncatedNormal(Elementwise):
+class TruncatedNormal(ElementwiseFromNormal):
     """Normal(loc, scale) between `low` and `high`, which are in the parameter's own units."""
 
     leaves = ("loc", "scale", "low", "high")
@@ -107,11 +107,11 @@ class TruncatedNormal(Elementwise):
     ) -> None:
         self._set_parameters(loc, scale, low, high)
 
-    def quantile(self, u: Array) -> Array:
-        return quantiles.truncated_normal_quantile(u, self.loc, self.scale, self.low, self.high)
+    def _quantile_at_normal(self, z: Array) -> Array:
+        return quantiles.truncated_normal_quantile(z, self.loc, self.scale, self.low, self.high)
 
 
-class HalfNormal(Elementwise):
+class HalfNormal(ElementwiseFromNormal):
     """The absolute value of Normal(0, scale)."""
 
     leaves = positive = ("scale",)
@@ -120,11 +120,11 @@ class HalfNormal(Elementwise):
     def __init__(self, scale: Any = 1.0) -> None:
         self._set_parameters(scale)
 
-    def quantile(self, u: Array) -> Array:
-        return self.scale * quantiles.half_normal_quantile(u)
+    def _quantile_at_normal(self, z: Array) -> Array:
+        return self.scale * quantiles.half_normal_quantile(z)
 
 
-class Exponential(Elementwise):
+class Exponential(ElementwiseFromNormal):
     """Exponential with mean 1 / rate."""
 
     leaves = positive = ("rate",)
@@ -133,11 +133,11 @@ class Exponential(Elementwise):
     def __init__(self, rate: Any = 1.0) -> None:
         self._set_parameters(rate)
 
-    def quantile(self, u: Array) -> Array:
-        return -jnp.log1p(-u) / self.rate
+    def _quantile_at_normal(self, z: Array) -> Array:
+        return quantiles.exponential_quantile(z) / self.rate
 
 
-class Gamma(Elementwise):
+class Gamma(ElementwiseFromNormal):
     """Gamma with shape `concentration` and mean concentration / rate."""
 
     leaves = positive = ("concentration", "rate")
@@ -147,11 +147,11 @@ class Gamma(Elementwise):
     def __init__(self, concentration: Any, rate: Any = 1.0) -> None:
         self._set_parameters(concentration, rate)
 
-    def quantile(self, u: Array) -> Array:
-        return quantiles.gamma_quantile(u, self.concentration) / self.rate
+    def _quantile_at_normal(self, z: Array) -> Array:
+        return quantiles.gamma_quantile(z, self.concentration) / self.rate
 
 
-class Beta(Elementwise):
+class Beta(ElementwiseFromNormal):
     """Beta with mean a / (a + b)."""
 
     leaves = positive = ("a", "b")
@@ -161,5 +161,5 @@ class Beta(Elementwise):
     def __init__(self, a: Any, b: Any) -> None:
         self._set_parameters(a, b)
 
-    def quantile(self, u: Array) -> Array:
-        return expit(quantiles.beta_logit_quantile(u, self.a, self.b))
+    def _quantile_at_normal(self, z: Array) -> Array:
+        return expit(quantiles.beta_logit_quantile(z, self.a, self.b))

@@ -1,0 +1,305 @@
+"""The annealed finish, for a posterior that no mixture fits.
+
+It is the final importance phase with a whole path in place of each draw: forward paths bring capped
+weights, and backward paths measure the share s that the cap cuts off. Each batch of paths tunes the
+schedule of the next, so no path depends on its own luck.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxnest.core import importance
+from jaxnest.core.goals import LARGEST_ERROR, most_annealing_evals, wanted_error
+from jaxnest.core.nested import Nested, by_effective_size, resampled, weigh_nested
+from jaxnest.core.paths import (
+    NUM_KNOTS,
+    Candidates,
+    Course,
+    Schedule,
+    blank_paths,
+    drift,
+    kick,
+    start_paths,
+)
+from jaxnest.core.settings import Cost, Settings
+from jaxnest.core.slots import blank_slots, rescaled, with_draws
+from jaxnest.core.stages import DOUBT, refined_estimate
+from jaxnest.core.state import (
+    Annealing,
+    State,
+    Stream,
+    Tally,
+    eval_limit,
+    has_target,
+    used_part,
+)
+from jaxnest.core.task import can_afford, count_values
+from jaxnest.geometry.mixture import blank_mixture
+from jaxnest.numerics.arrays import float_dtype
+from jaxnest.numerics.randomness import draw_uniform, words_at
+from jaxnest.numerics.staging import array_module, branch, cast_like, fetch, to_host
+from jaxnest.numerics.sums import running_sum
+from jaxnest.results.evidence import Estimate, normalise
+
+# In units of Z. Fewer than a thousand paths would let one of this weight dominate.
+_CAP = 25.0
+# The cap depends on Z, and Z on the cap.
+_CAP_ITERATIONS = 8
+# Longer paths pay until ln(1 + the weights' relative variance) is about this.
+_WANTED_SPREAD = 0.45
+# From one batch to the next. Slow growth leaves the schedule time to settle.
+_MOST_GROWTH = 4
+# Higher than for sampling alone: a path that sticks in a narrow place gains a freak weight.
+_TARGET_ACCEPTANCE, _GAIN = 0.85, 2.0
+# In standard deviations. Short moves at many temperatures did as well as long moves at few.
+_MOVE_TIME, _LONGEST_MOVE_TIME, _MOST_LEAPS = 0.7, 1.5, 32
+# This share of the knots stays where it was, in case the paths missed what happens there.
+_INERTIA = 0.2
+# A peak with this share of the mass gets a component of its own.
+_LEAST_SHARE_OF_MODE, _MOST_COMPONENTS = 0.02, 4
+# The first batch has a move for each knot, and serves mainly to tune the second.
+_FIRST_MOVES, _FIRST_STEP = NUM_KNOTS - 1, 0.3
+
+
+def blank_annealing(settings: Settings, xp: Any) -> Annealing:
+    zero, none, no = xp.zeros((), float_dtype()), xp.zeros((), np.int32), xp.zeros((), bool)
+    places = xp.linspace(0, 1, NUM_KNOTS, dtype=zero.dtype)
+    schedule = Schedule(
+        levels=xp.sqrt(places),
+        log_steps=math.log(_FIRST_STEP) - places,
+        num_moves=none + _FIRST_MOVES,
+        leaps_per_move=none + 2,
+    )
+    count = min(importance.num_components(settings), _MOST_COMPONENTS)
+    return Annealing(
+        is_due=no,
+        is_open=no,
+        begun_at=none,
+        schedule=schedule,
+        paths=blank_paths(blank_mixture(settings.ndim, count, xp), settings.num_paths, xp),
+        clock=none,
+        num_batches=none,
+        fading=zero,
+        slots=blank_slots(settings.num_slots, settings.ndim, xp),
+        log_unit=zero,
+        count=zero,
+        squared_count=zero,
+        missed=zero,
+        missed_variance=zero,
+    )
+
+
+def _num_modes(state: State) -> Array:
+    xp = array_module(state.num_evals)
+    if state.scouting is None:
+        return xp.ones((), np.int32)
+    shares = xp.exp(normalise(state.scouting.peaks.log_mass)[1])
+    return xp.maximum(xp.sum(shares > _LEAST_SHARE_OF_MODE), 1).astype(np.int32)
+
+
+def _course(state: State) -> Course:
+    return Course(chart=state.settings.chart, num_forward=state.settings.refine_batch)
+
+
+def _start_batch(state: State, annealing: Annealing) -> Annealing:
+    settings, refinement, xp = state.settings, state.refinement, array_module(state.num_evals)
+    assert refinement is not None
+    nested = used_part(state)[0].points, weigh_nested(state).weights
+    # The paths' own ends count as much as all else, as only they are known to be independent.
+    sources = [
+        (points, by_effective_size(weights))
+        for points, weights in (nested, refinement.slots.samples, annealing.slots.samples)
+    ]
+    others, own = sources[0][1].sum() + sources[1][1].sum(), sources[2][1]
+    sources[2] = sources[2][0], own * xp.minimum(others / xp.maximum(own.sum(), 1), _CAP)
+    training = resampled(sources, importance.training_size(settings), 0.5)
+    count = len(annealing.paths.mixture.weights)
+    fit = importance.fit(training, refinement.seam, _num_modes(state), settings.chart, count)
+
+    words = words_at(state.seed, state.num_evals, Stream.PATH_STARTS)
+    offset = fetch(draw_uniform(words_at(state.seed, state.num_evals, Stream.TIES), (), own.dtype))
+    samples = resampled([nested], settings.num_paths - settings.refine_batch, offset)
+    paths = start_paths(words, fit, samples, refinement.seam, _course(state))
+    return annealing._replace(
+        paths=paths, clock=xp.full((), -1, np.int32), is_open=xp.ones((), bool)
+    )
+
+
+def _bridge(forward: Array, backward: Array) -> tuple[Array, Array, Array]:
+    """From log weights: ln Z, the forward weights in its units, and each backward one's excess."""
+    xp = array_module(forward)
+    log_z = normalise(forward)[0] - np.log(len(forward)).astype(forward.dtype)
+    for _ in range(_CAP_ITERATIONS + 1):
+        unit, weights = log_z, xp.minimum(xp.exp(forward - log_z), _CAP)
+        excess = xp.maximum(1 - _CAP * xp.exp(log_z - backward), 0)
+        log_z = unit + xp.log(weights.mean() / xp.maximum(1 - excess.mean(), 1 / len(backward)))
+    return unit, xp.where(weights > 0, weights, 0), xp.where(excess >= 0, excess, 1)
+
+
+def missed_by_paths(annealing: Annealing) -> Array:
+    return annealing.missed / annealing.count
+
+
+def annealed_estimate(annealing: Annealing, nested: Nested) -> Estimate:
+    """Its weights are the nested rows', which stand in for what the paths miss, then the slots'."""
+    xp, slots, missed = array_module(nested.weights), annealing.slots, missed_by_paths(annealing)
+    total, count = slots.weights.sum(), annealing.count
+    variance = (
+        xp.maximum(slots.squared_weights.sum() / total**2 - annealing.squared_count / count**2, 0)
+        + (annealing.missed_variance / count**2 + (DOUBT * missed) ** 2) / (1 - missed) ** 2
+    )
+    shares = xp.concatenate([nested.weights * missed, slots.weights * ((1 - missed) / total)])
+    return Estimate(
+        log_z=annealing.log_unit + xp.log(total / count) - xp.log1p(-missed),
+        variance=xp.where(variance >= 0, variance, np.inf),
+        log_weights=xp.log(shares),
+    )
+
+
+def _pooled(state: State, annealing: Annealing) -> tuple[Annealing, Array]:
+    """With the batch that has just ended. Also how widely its weights are spread."""
+    xp, size = array_module(state.num_evals), state.settings.refine_batch
+    paths = annealing.paths
+    log_weights, points, values = to_host(
+        (paths.log_weights, paths.spot.points, paths.spot.log_likelihood)
+    )
+    log_unit, weights, excess = _bridge(log_weights[:size], log_weights[size:])
+    words = words_at(state.seed, state.num_evals, Stream.LABELS)
+    luck = fetch(draw_uniform(words, (size,), weights.dtype))
+    # Earlier batches fade as the paths get longer, by a rule that does not look at their weights.
+    kept = annealing.fading
+    factor = xp.where(annealing.count > 0, kept * xp.exp(annealing.log_unit - log_unit), 0)
+    slots = rescaled(annealing.slots, xp.where(factor < np.inf, factor, 0))
+    drawn = annealing.num_batches * size
+    pooled = annealing._replace(
+        slots=with_draws(slots, drawn, points[:size], values[:size], weights, luck),
+        num_batches=annealing.num_batches + 1,
+        log_unit=log_unit,
+        count=kept * annealing.count + size,
+        squared_count=kept**2 * annealing.squared_count + size,
+        missed=kept * annealing.missed + size * excess.mean(),
+        missed_variance=kept**2 * annealing.missed_variance + size**2 * excess.var() / len(excess),
+    )
+    num_alive = xp.sum(log_weights[:size] > -np.inf, dtype=weights.dtype)
+    return pooled, xp.log(num_alive * xp.sum(weights**2) / weights.sum() ** 2)
+
+
+def _retuned(annealing: Annealing) -> Schedule:
+    """Moves that each add the same spread of weight, with steps for the wanted acceptance."""
+    old = annealing.schedule
+    lengths, accepted = to_host((annealing.paths.lengths, annealing.paths.accepted))
+    xp, places = array_module(lengths), np.linspace(0, 1, NUM_KNOTS, dtype=lengths.dtype)
+    lengths = xp.where(lengths > 0, lengths, 0)
+    lengths = lengths + _INERTIA * xp.maximum(lengths.mean(), np.finfo(lengths.dtype).eps)
+    reached = xp.concatenate([places[:1], running_sum(lengths) / lengths.sum()])
+    surplus = xp.minimum(accepted * (NUM_KNOTS - 1) / old.num_moves, 1) - _TARGET_ACCEPTANCE
+    log_steps = old.log_steps + _GAIN * xp.interp(places, places[1:], surplus)
+    levels, log_steps = (xp.interp(places, reached, knots) for knots in (old.levels, log_steps))
+    leaps = xp.clip(
+        xp.round(_MOVE_TIME * xp.exp(-log_steps[NUM_KNOTS // 2 :].mean())), 1, _MOST_LEAPS
+    )
+    log_steps = xp.minimum(log_steps, xp.log(_LONGEST_MOVE_TIME / leaps))
+    return cast_like(old, old._replace(levels=levels, log_steps=log_steps, leaps_per_move=leaps))
+
+
+def _close_batch(state: State, annealing: Annealing) -> State:
+    settings, refinement, xp = state.settings, state.refinement, array_module(state.num_evals)
+    assert refinement is not None
+    (annealing, spread), nested = _pooled(state, annealing), weigh_nested(state)
+    variance, missed = annealed_estimate(annealing, nested).variance, missed_by_paths(annealing)
+    wanted = xp.where(has_target(state.goals), wanted_error(state), LARGEST_ERROR)
+    has_settled = (annealing.fading == 1) & (spread < 2 * _WANTED_SPREAD)
+    effective_size = by_effective_size(annealing.slots.weights).sum()
+    is_met = has_settled & (variance < wanted**2) & (effective_size >= state.goals.target_ess)
+
+    schedule, spent = _retuned(annealing), state.num_evals - annealing.begun_at
+    # For a target, the finish that has proved the cheaper one goes on to the end of the budget.
+    drawn_cost = refined_estimate(refinement, nested).variance * refinement.num_draws
+    goes_on = has_target(state.goals) & ~(drawn_cost < variance * spent)
+    room = (eval_limit(state) - state.num_evals).astype(variance.dtype)
+    room = xp.where(goes_on, room, xp.minimum(room, most_annealing_evals(state) - spent))
+    leap_cost = settings.cost_with_gradients(settings.num_paths).evals
+    most_moves = (room / leap_cost - 1) / schedule.leaps_per_move
+
+    growth = xp.where(spread > 1.2 * _WANTED_SPREAD, spread / _WANTED_SPREAD, 1)
+    growth = xp.where(DOUBT * missed > wanted / 2, xp.maximum(growth, 2), growth)
+    moves = xp.fmin(xp.fmin(growth, _MOST_GROWTH) * schedule.num_moves, most_moves)
+    num_moves = xp.maximum(moves, schedule.num_moves).astype(np.int32)
+    planned = annealing._replace(
+        schedule=schedule._replace(num_moves=num_moves),
+        fading=((schedule.num_moves / num_moves) ** 3).astype(variance.dtype),
+        is_open=xp.zeros((), bool),
+        is_due=~is_met & (most_moves >= schedule.num_moves),
+    )
+    refinement = refinement._replace(finished=refinement.finished | is_met)
+    return replace(state, annealing=planned, refinement=refinement)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class PathBatch:
+    """The `Task` of taking one batch of paths from end to end."""
+
+    course: Course = field(metadata={"static": True})
+    cost: Cost = field(metadata={"static": True})
+    seed: Array
+    eval_limit: Array
+    best: Array
+    seam: Array
+    tally: Tally
+    annealing: Annealing
+
+    @classmethod
+    def begin(cls, state: State) -> Self:
+        settings, annealing = state.settings, state.annealing
+        assert annealing is not None and state.refinement is not None
+        return cls(
+            course=_course(state),
+            cost=settings.cost_with_gradients(settings.num_paths),
+            seed=state.seed,
+            eval_limit=eval_limit(state),
+            best=state.front.best,
+            seam=state.refinement.seam,
+            tally=state.tally,
+            annealing=branch(
+                annealing.is_open, lambda: annealing, lambda: _start_batch(state, annealing)
+            ),
+        )
+
+    @property
+    def wants_gradients(self) -> bool:
+        return True
+
+    def _is_complete(self) -> Array:
+        schedule = self.annealing.schedule
+        return self.annealing.clock >= schedule.num_moves * schedule.leaps_per_move
+
+    def wants_points(self) -> Array:
+        return ~self._is_complete() & can_afford(self.tally, self.cost, self.eval_limit)
+
+    def ask(self) -> tuple[Self, Candidates]:
+        old, words = self.annealing, words_at(self.seed, self.tally.num_evals, Stream.PATHS)
+        paths, request = drift(words, old.paths, old.schedule, old.clock, self.seam, self.course)
+        return replace(self, annealing=old._replace(paths=paths)), request
+
+    def tell(self, request: Candidates, answer: tuple[Array, Array]) -> Self:
+        tally, values = count_values(self.tally, answer[0], request.valid, self.cost, explores=True)
+        old, answer = self.annealing, (values, answer[1])
+        paths = kick(
+            old.paths, old.schedule, old.clock, request.points, answer, self.best, self.course
+        )
+        return replace(self, tally=tally, annealing=old._replace(paths=paths, clock=old.clock + 1))
+
+    def end(self, state: State) -> State:
+        state = replace(state, tally=self.tally, annealing=self.annealing)
+        closed = branch(
+            self._is_complete(),
+            lambda: ((new := _close_batch(state, self.annealing)).annealing, new.refinement),
+            lambda: (state.annealing, state.refinement),
+        )
+        return replace(state, annealing=closed[0], refinement=closed[1])

@@ -1,0 +1,43 @@
+"""How precise a run aims to be, and what each finish may spend on that."""
+
+import numpy as np
+from jax import Array
+
+from jaxnest.core.state import State, has_target
+from jaxnest.numerics.arrays import float_dtype
+from jaxnest.numerics.staging import array_module
+
+# Without a target, the final phase aims for this error with this many live points. On simple
+# posteriors it then costs about as much as the nested rounds.
+_DEFAULT_ERROR, _USUAL_NUM_LIVE = 0.005, 400
+# For an error above this, a run spends more than usual. It still settles any comparison of models.
+LARGEST_ERROR = 0.02
+# The final phase gives up at this share of the nested evaluations, or at these draws for each slot,
+# whichever is more: the first pair as a rule, and the second while its error is too large.
+_USUAL_DRAWS, _MOST_DRAWS = (0.25, 16), (0.5, 128)
+# As a multiple of the nested evaluations.
+_MOST_ANNEALING = 12
+
+
+def wanted_error(state: State) -> Array:
+    by_default = _DEFAULT_ERROR * (_USUAL_NUM_LIVE / state.settings.num_live) ** 0.5
+    goals = state.goals
+    return array_module(goals.target_error).where(has_target(goals), goals.target_error, by_default)
+
+
+def _nested_evals(state: State) -> Array:
+    return (state.front.explored_at - state.front.begun_at).astype(float_dtype())
+
+
+def draws_allowed(state: State, is_too_noisy: Array) -> Array:
+    """Without a target."""
+    xp, slots = array_module(state.num_evals), state.settings.num_slots
+    usual, most = (
+        xp.maximum(share * _nested_evals(state), np.float32(draws * slots))
+        for share, draws in (_USUAL_DRAWS, _MOST_DRAWS)
+    )
+    return xp.where(is_too_noisy, most, usual)
+
+
+def most_annealing_evals(state: State) -> Array:
+    return _MOST_ANNEALING * _nested_evals(state)

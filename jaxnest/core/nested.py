@@ -1,0 +1,70 @@
+"""What the nested rounds found, as the later phases use it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxnest.core.state import State, num_nested, used_part
+from jaxnest.geometry.circle import find_seam
+from jaxnest.numerics.arrays import systematic_indices
+from jaxnest.numerics.kernels import kernel
+from jaxnest.numerics.staging import array_module, fetch
+from jaxnest.results.evidence import importance_weights
+from jaxnest.results.lineages import Lineages, trace_lineages
+
+# Enough to find a gap of a few per cent of the circle.
+_POINTS_FOR_SEAM = 512
+
+
+class Nested(NamedTuple):
+    """For the rows of `used_part`."""
+
+    log_z: Array
+    """Less the best ln L."""
+    log_weights: Array
+    weights: Array
+    lineages: Lineages
+
+
+def weigh_nested(state: State) -> Nested:
+    record, rounds = used_part(state)
+    log_z, log_weights = importance_weights(record, rounds, num_nested(state), state.front.best)
+    weights = array_module(log_z).exp(log_weights)
+    lineages = trace_lineages(record.founder, weights, len(weights))
+    return Nested(log_z=log_z, log_weights=log_weights, weights=weights, lineages=lineages)
+
+
+def by_effective_size(weights: Array) -> Array:
+    """Scaled so that they sum to their effective number of samples."""
+    ratio = weights.sum() / (weights**2).sum()
+    return weights * array_module(weights).where(ratio > 0, ratio, 0)
+
+
+def resampled(sources: Sequence[tuple[Array, Array]], size: int, offset: Array | float) -> Array:
+    """Equally weighted points, from pairs of points and their weights."""
+    xp = array_module(*(weights for _, weights in sources))
+    chosen = systematic_indices(offset, xp.concatenate([weights for _, weights in sources]), size)
+    points = None
+    for candidates, weights in sources:
+        taken = xp.take(candidates, chosen, axis=0, mode="clip")
+        points = taken if points is None else xp.where(chosen[:, None] < 0, points, taken)
+        chosen = chosen - len(weights)
+    return points  # type: ignore[return-value]
+
+
+def with_seam(state: State) -> State:
+    """The periodic axes are cut once for all later phases, where the posterior is emptiest."""
+    refinement, periodic = state.refinement, state.settings.chart.periodic
+    assert refinement is not None
+    if not any(periodic):
+        return state
+    weights = weigh_nested(state).weights
+    points = resampled([(used_part(state)[0].points, weights)], _POINTS_FOR_SEAM, 0.5)
+    xp, is_cut = array_module(weights), (refinement.seam != 0).any() | refinement.stage_is_open
+    seam = xp.where(is_cut, fetch(refinement.seam), fetch(_find_seam(points, periodic)))
+    return replace(state, refinement=refinement._replace(seam=seam))
+
+
+_find_seam = kernel(1)(find_seam)

@@ -1,0 +1,246 @@
+"""Annealed paths between a wide mixture q and the posterior p, as kernels.
+
+A path takes one Hamiltonian move at each of a series of densities q^(1 - β) p^β, and sums the
+changes of ln density on its way. Forward paths start from q, and that sum is the log of an
+unbiased estimate of Z. Backward paths start from posterior samples, and show the weights that
+forward ones are too few to reach.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxnest.geometry.chart import Chart
+from jaxnest.geometry.factors import cholesky_with_inverse
+from jaxnest.geometry.mixture import Mixture, draw_mixture, mixture_log_density
+from jaxnest.numerics.arrays import matmul
+from jaxnest.numerics.kernels import kernel
+from jaxnest.numerics.normal import in_support, log_normal_density
+from jaxnest.numerics.randomness import open_uniform, to_gaussian
+from jaxnest.numerics.sums import sums
+
+NUM_KNOTS = 33
+# β = expm1(this x level) / expm1(this), so that equal steps in level reach down to β of 1e-6.
+_LOG_RANGE = 14.0
+# A move's step lies within this share of the nominal one, so that no orbit closes.
+_JITTER = 0.6
+
+
+class Schedule(NamedTuple):
+    """The knots are evenly spaced along a path, and interpolated."""
+
+    levels: Array
+    log_steps: Array
+    num_moves: Array
+    leaps_per_move: Array
+
+
+class Spot(NamedTuple):
+    """Points at which the likelihood is known. The gradients are in the normal space."""
+
+    position: Array
+    points: Array
+    log_likelihood: Array
+    log_q: Array
+    log_ratio: Array
+    """ln p - ln q."""
+    q_gradient: Array
+    ratio_gradient: Array
+
+
+class Paths(NamedTuple):
+    """The forward ones come first."""
+
+    mixture: Mixture
+    axes: Array
+    """Of the moves' metric."""
+    spot: Spot
+    position: Array
+    """Of the trajectory under way, with its `velocity`, `step` and the `energy` that it may have."""
+    velocity: Array
+    step: Array
+    energy: Array
+    log_weights: Array
+    lengths: Array
+    """Between the knots: the forward paths' spread of ln weight, summed over the moves."""
+    accepted: Array
+    """Likewise, the shares of the forward moves that were accepted."""
+
+
+class Candidates(NamedTuple):
+    points: Array
+    valid: Array
+
+
+class Course(NamedTuple):
+    """What does not change along the paths."""
+
+    chart: Chart
+    num_forward: int
+
+
+def _at(knots: Array, schedule: Schedule, index: Array) -> Array:
+    place = jnp.clip(index / schedule.num_moves, 0, 1).astype(knots.dtype) * (NUM_KNOTS - 1)
+    below = jnp.minimum(place.astype(jnp.int32), NUM_KNOTS - 2)
+    return knots[below] + (place - below) * (knots[below + 1] - knots[below])
+
+
+def _beta(schedule: Schedule, index: Array) -> Array:
+    beta = jnp.expm1(_LOG_RANGE * _at(schedule.levels, schedule, index)) / math.expm1(_LOG_RANGE)
+    return jnp.where(index >= schedule.num_moves, 1, beta)
+
+
+def _each(course: Course, paths: Paths, both: Array) -> Array:
+    """From the value of the forward paths and that of the backward ones."""
+    return jnp.where(np.arange(len(paths.step)) < course.num_forward, both[0], both[1])
+
+
+def _indices(schedule: Schedule, move: Array) -> Array:
+    return jnp.stack([move + 1, schedule.num_moves - move])
+
+
+def _force(spot: Spot, beta: Array, axes: Array) -> Array:
+    force = matmul(spot.q_gradient + beta[:, None] * spot.ratio_gradient, axes.T)
+    return jnp.where(jnp.isfinite(force), force, 0)
+
+
+def _energy(spot: Spot, beta: Array, velocity: Array) -> Array:
+    return jnp.sum(velocity**2, axis=1) / 2 - spot.log_q - beta * spot.log_ratio
+
+
+def blank_paths(mixture: Mixture, count: int, xp: Any = jnp) -> Paths:
+    def zeros(*shape: int) -> Array:
+        return xp.zeros(shape, mixture.weights.dtype)
+
+    ndim = len(mixture.frame.centre)
+    vectors, numbers = zeros(count, ndim), zeros(count)
+    spot = Spot(
+        position=vectors,
+        points=vectors,
+        log_likelihood=numbers,
+        log_q=numbers,
+        log_ratio=numbers,
+        q_gradient=vectors,
+        ratio_gradient=vectors,
+    )
+    return Paths(
+        mixture=mixture,
+        axes=zeros(ndim, ndim),
+        spot=spot,
+        position=vectors,
+        velocity=vectors,
+        step=numbers,
+        energy=numbers,
+        log_weights=numbers,
+        lengths=zeros(NUM_KNOTS - 1),
+        accepted=zeros(NUM_KNOTS - 1),
+    )
+
+
+@kernel(4)
+def start_paths(words: Array, fit: Mixture, samples: Array, seam: Array, course: Course) -> Paths:
+    """q is wider than the `fit`: a path gains little weight from a tail that q has cut off."""
+    ndim, components = len(seam), fit.components
+    mixture = fit._replace(components=components.scaled(1 + 1.5 / ndim**0.5))
+    drawn = draw_mixture(mixture, open_uniform(words, (ndim + 2, course.num_forward)))
+    position = jnp.concatenate([drawn, course.chart.to_normal(samples, seam)])
+    stacked = (jnp.sqrt(fit.weights)[:, None, None] * components.axes).reshape(-1, ndim)
+    within = cholesky_with_inverse(matmul(stacked.T, stacked))[0]
+    paths = blank_paths(mixture, len(position))
+    return paths._replace(axes=matmul(within, fit.frame.axes), position=position)
+
+
+def _launch(words: Array, paths: Paths, schedule: Schedule, move: Array, course: Course) -> Paths:
+    count, ndim = paths.position.shape
+    uniform, index = open_uniform(words, (ndim + 2, count)), _indices(schedule, move)
+    (jitter, luck), velocity = uniform[:2].astype(paths.step.dtype), to_gaussian(uniform[2:]).T
+    beta = _each(course, paths, _beta(schedule, index))
+    step = _each(course, paths, jnp.exp(_at(schedule.log_steps, schedule, index)))
+    step *= 1 + _JITTER * (2 * jitter - 1)
+    return paths._replace(
+        position=paths.spot.position,
+        velocity=velocity + step[:, None] / 2 * _force(paths.spot, beta, paths.axes),
+        step=step,
+        energy=_energy(paths.spot, beta, velocity) - jnp.log(luck),
+    )
+
+
+@kernel(5)
+def drift(
+    words: Array, paths: Paths, schedule: Schedule, clock: Array, seam: Array, course: Course
+) -> tuple[Paths, Candidates]:
+    """At a `clock` of -1, the paths stay at their starts, to have them evaluated."""
+    move, leap = jnp.divmod(clock, schedule.leaps_per_move)
+    paths = lax.cond(
+        (leap == 0) & (clock >= 0),
+        lambda: _launch(words, paths, schedule, move, course),
+        lambda: paths,
+    )
+    position = paths.position + paths.step[:, None] * matmul(paths.velocity, paths.axes)
+    points = course.chart.from_normal(position, seam)
+    valid = in_support(points, course.chart.normal)
+    return paths._replace(position=position), Candidates(
+        jnp.where(valid[:, None], points, 0.5), valid
+    )
+
+
+def _land(
+    paths: Paths, new: Spot, beta: Array, schedule: Schedule, move: Array, course: Course
+) -> Paths:
+    accepts = (move < 0) | (_energy(new, beta, paths.velocity) < paths.energy)
+    spot = jax.tree.map(
+        lambda a, b: jnp.where(accepts.reshape(-1, *[1] * (a.ndim - 1)), a, b), new, paths.spot
+    )
+    index = _indices(schedule, move) + np.array([1, 0], np.int32)
+    rise = _beta(schedule, index) - _beta(schedule, index - 1)
+    gains = _each(course, paths, rise) * spot.log_ratio
+    log_weights = paths.log_weights + jnp.where(_each(course, paths, rise) > 0, gains, 0)
+
+    # Clipped, since a path that is left far behind says nothing of how fast the others may go.
+    ahead = slice(course.num_forward)
+    alive = jnp.isfinite(log_weights[ahead])
+    count, total = sums(alive, jnp.where(alive, gains[ahead], 0))
+    deviations = jnp.where(alive, jnp.minimum((gains[ahead] - total / count) ** 2, 4), 0)
+    squares, num_accepted = sums(deviations, alive & accepts[ahead])
+    here = np.arange(NUM_KNOTS - 1) == (move + 1) * (NUM_KNOTS - 1) // schedule.num_moves
+    count = jnp.maximum(count, 1).astype(squares.dtype)
+    return paths._replace(
+        spot=spot,
+        log_weights=log_weights,
+        lengths=paths.lengths + here * jnp.sqrt(squares / count),
+        accepted=paths.accepted + here * (num_accepted / count),
+    )
+
+
+@kernel(6)
+def kick(
+    paths: Paths,
+    schedule: Schedule,
+    clock: Array,
+    points: Array,
+    answer: tuple[Array, Array],
+    best: Array,
+    course: Course,
+) -> Paths:
+    position, (values, gradients) = paths.position, answer
+    log_q, pull_back = jax.vjp(lambda z: mixture_log_density(paths.mixture, z), position)
+    (q_gradient,) = pull_back(jnp.ones_like(log_q))
+    log_ratio = values - best + log_normal_density(position) - log_q
+    new = Spot(
+        position=position,
+        points=points,
+        log_likelihood=values,
+        log_q=log_q,
+        log_ratio=jnp.where(jnp.isnan(log_ratio), -jnp.inf, log_ratio),
+        q_gradient=q_gradient,
+        ratio_gradient=course.chart.normal_gradient(gradients, position) - position - q_gradient,
+    )
+    move, lands = clock // schedule.leaps_per_move, (clock + 1) % schedule.leaps_per_move == 0
+    beta = _each(course, paths, _beta(schedule, _indices(schedule, move)))
+    push = paths.step[:, None] * jnp.where(lands, 0.5, 1) * _force(new, beta, paths.axes)
+    paths = paths._replace(velocity=paths.velocity + push)
+    return lax.cond(lands, lambda: _land(paths, new, beta, schedule, move, course), lambda: paths)

@@ -1,0 +1,15 @@
+"""The task of each phase of a run."""
+
+from jaxnest.core.annealing import PathBatch
+from jaxnest.core.rounds import Round
+from jaxnest.core.scouts import Wave
+from jaxnest.core.stages import Stage
+from jaxnest.core.state import Phase
+from jaxnest.core.task import Task
+
+TASKS: dict[Phase, type[Task]] = {
+    Phase.ROUNDS: Round,
+    Phase.SCOUTS: Wave,
+    Phase.STAGES: Stage,
+    Phase.PATHS: PathBatch,
+}

@@ -1,0 +1,187 @@
+"""Scouts: climbers that look for the modes that the nested rounds lost or never held.
+
+A mode with few live points can die out by chance, and walks cannot bring it back. Climbers do not
+compete, so each reaches the peak of its own hill. The final phase then draws around those peaks.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnest.core.nested import weigh_nested, with_seam
+from jaxnest.core.settings import Cost, Settings
+from jaxnest.core.state import Scouting, State, Stream, Tally, eval_limit, num_nested
+from jaxnest.core.task import can_afford, count_values
+from jaxnest.geometry.chart import Chart
+from jaxnest.geometry.peaks import (
+    Climbers,
+    blank_peaks,
+    climb,
+    next_positions,
+    start_climbers,
+    unseen_share,
+    with_new_peaks,
+)
+from jaxnest.numerics.arrays import float_dtype, rows
+from jaxnest.numerics.kernels import kernel
+from jaxnest.numerics.normal import in_support, log_normal_density
+from jaxnest.numerics.randomness import open_uniform, to_gaussian, words_at
+from jaxnest.numerics.staging import array_module, branch, fetch, to_host
+from jaxnest.results.evidence import normalise
+
+# BFGS learns a direction a step, and its radius takes some steps to grow.
+_MOST_STEPS, _MOST_STEPS_PER_DIMENSION = 30, 4
+# A wave does not wait for its last climbers.
+_SHARE_LEFT_BEHIND = 0.05
+# Waves go on to this share of the nested evaluations. While much may lie unseen, to the second.
+_SHARE_OF_EVALS, _SHARE_OF_EVALS_IN_DOUBT, _NEGLIGIBLE_UNSEEN = 0.05, 1.0, 0.005
+# Each wave starts from other rows of the record.
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
+
+
+class Trials(NamedTuple):
+    points: Array
+    valid: Array
+    position: Array
+
+
+def blank_scouting(settings: Settings, xp: Any) -> Scouting:
+    count, ndim, none = settings.refine_batch, settings.ndim, xp.zeros((), np.int32)
+    vectors, numbers = xp.zeros((count, ndim), float_dtype()), xp.zeros(count, float_dtype())
+    climbers = Climbers(
+        position=vectors,
+        height=numbers,
+        gradient=vectors,
+        covariance=xp.zeros((count, ndim, ndim), float_dtype()),
+        radius=numbers,
+        has_arrived=xp.zeros(count, bool),
+        founder=xp.zeros(count, np.int32),
+    )
+    return Scouting(
+        peaks=blank_peaks(ndim, xp),
+        climbers=climbers,
+        clock=none - 1,
+        num_waves=none,
+        finished=xp.zeros((), bool),
+    )
+
+
+@kernel(4)
+def _start(words: Array, points: Array, founders: Array, seam: Array, chart: Chart) -> Climbers:
+    """As many start from the prior as from the `points`, whose founders come first."""
+    from_prior, distortion = jnp.split(
+        open_uniform(words, (3 * len(points), len(seam))), [len(points)]
+    )
+    position = jnp.concatenate([chart.to_normal(points, seam), to_gaussian(from_prior)])
+    return start_climbers(position, founders, distortion.astype(position.dtype))
+
+
+@kernel(2)
+def _trials(climbers: Climbers, seam: Array, chart: Chart) -> Trials:
+    position = next_positions(climbers)
+    points = chart.from_normal(position, seam)
+    valid = (climbers.radius > 0) & in_support(points, chart.normal)
+    return Trials(points=jnp.where(valid[:, None], points, 0.5), valid=valid, position=position)
+
+
+@kernel(4)
+def _climb(
+    climbers: Climbers, position: Array, values: Array, gradients: Array, chart: Chart
+) -> Climbers:
+    gradients = chart.normal_gradient(gradients, position) - position
+    return climb(climbers, position, values + log_normal_density(position), gradients)
+
+
+_with_new_peaks = kernel()(with_new_peaks)
+
+
+def _start_wave(state: State, scouting: Scouting, seam: Array) -> Scouting:
+    xp, half = array_module(state.num_evals), state.settings.refine_batch // 2
+    places = xp.arange(half, dtype=np.int32)
+    shares = (places + (scouting.num_waves * _GOLDEN_RATIO + 0.5) % 1) / half
+    index = xp.minimum((shares * num_nested(state)).astype(np.int32), num_nested(state) - 1)
+    starts = rows(state.record.points, index)
+    strangers = -1 - places - state.num_evals
+    founders = xp.concatenate([rows(state.record.founder, index), strangers])
+    words = words_at(state.seed, state.num_evals, Stream.SCOUTS)
+    climbers = _start(words, starts, founders, seam, state.settings.chart)
+    return scouting._replace(climbers=climbers, clock=xp.zeros((), np.int32))
+
+
+def _close_wave(state: State, scouting: Scouting) -> Scouting:
+    peaks = to_host(_with_new_peaks(scouting.peaks, scouting.climbers))
+    xp, log_z = array_module(peaks.log_mass), weigh_nested(state).log_z + state.front.best
+    unseen = unseen_share(peaks, xp.fmax(log_z, normalise(peaks.log_mass)[0]))
+    share = xp.where(unseen > _NEGLIGIBLE_UNSEEN, _SHARE_OF_EVALS_IN_DOUBT, _SHARE_OF_EVALS)
+    num_waves, spent = scouting.num_waves + 1, state.num_evals - state.front.explored_at
+    nested_evals = state.front.explored_at - state.front.begun_at
+    return scouting._replace(
+        peaks=peaks,
+        num_waves=num_waves,
+        clock=xp.full((), -1, np.int32),
+        finished=spent * ((num_waves + 0.5) / num_waves) > share * nested_evals,
+    )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Wave:
+    """The `Task` of taking one batch of climbers to their peaks."""
+
+    chart: Chart = field(metadata={"static": True})
+    cost: Cost = field(metadata={"static": True})
+    eval_limit: Array
+    seam: Array
+    tally: Tally
+    scouting: Scouting
+
+    @classmethod
+    def begin(cls, state: State) -> Self:
+        settings, scouting, refinement = state.settings, state.scouting, with_seam(state).refinement
+        assert scouting is not None and refinement is not None
+        return cls(
+            chart=settings.chart,
+            cost=settings.cost_with_gradients(settings.refine_batch),
+            eval_limit=eval_limit(state),
+            seam=refinement.seam,
+            tally=state.tally,
+            scouting=branch(
+                scouting.clock < 0,
+                lambda: _start_wave(state, scouting, refinement.seam),
+                lambda: scouting,
+            ),
+        )
+
+    @property
+    def wants_gradients(self) -> bool:
+        return True
+
+    def _is_complete(self) -> Array:
+        most_steps = _MOST_STEPS + _MOST_STEPS_PER_DIMENSION * len(self.seam)
+        climbing = fetch(self.scouting.climbers.radius) > 0
+        return (fetch(self.scouting.clock) >= most_steps) | (climbing.mean() < _SHARE_LEFT_BEHIND)
+
+    def wants_points(self) -> Array:
+        return ~self._is_complete() & can_afford(self.tally, self.cost, self.eval_limit)
+
+    def ask(self) -> tuple[Self, Trials]:
+        return self, _trials(self.scouting.climbers, self.seam, self.chart)
+
+    def tell(self, request: Trials, answer: tuple[Array, Array]) -> Self:
+        tally, values = count_values(self.tally, answer[0], request.valid, self.cost, explores=True)
+        climbers = _climb(self.scouting.climbers, request.position, values, answer[1], self.chart)
+        scouting = self.scouting._replace(climbers=climbers, clock=self.scouting.clock + 1)
+        return replace(self, tally=tally, scouting=scouting)
+
+    def end(self, state: State) -> State:
+        assert state.refinement is not None
+        refinement = state.refinement._replace(seam=self.seam)
+        state = replace(state, tally=self.tally, refinement=refinement)
+        scouting = branch(
+            self._is_complete(), lambda: _close_wave(state, self.scouting), lambda: self.scouting
+        )
+        return replace(state, scouting=scouting)

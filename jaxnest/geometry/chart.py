@@ -1,0 +1,38 @@
+"""The space in which the prior is a standard normal on every axis, so that it has no walls."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxnest.geometry.circle import wrap
+from jaxnest.numerics.normal import Flags, to_normal, to_unit
+from jaxnest.numerics.staging import array_module
+
+
+class Chart(NamedTuple):
+    """The axes of a run's points. A periodic one is cut at a `seam` on its way to the normal."""
+
+    periodic: Flags
+    """Which axes join 1 to 0."""
+    normal: Flags
+    """Which axes are standard normal already. The others are uniform between 0 and 1."""
+
+    @property
+    def uniform(self) -> Flags:
+        return tuple(not flag for flag in self.normal)
+
+    def to_normal(self, points: Array, seam: Array) -> Array:
+        return to_normal(wrap(points - seam, self.periodic), self.uniform)
+
+    def from_normal(self, z: Array, seam: Array) -> Array:
+        return wrap(to_unit(z, self.uniform) + seam, self.periodic)
+
+    def normal_gradient(self, gradient: Array, z: Array) -> Array:
+        """From the gradient in the run's own axes."""
+        if all(self.normal):
+            return gradient
+        xp = array_module(z)
+        slope = xp.exp(-0.5 * z**2) / math.sqrt(2 * math.pi)
+        return gradient * xp.where(np.array(self.normal), 1, slope)

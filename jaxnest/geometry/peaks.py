@@ -1,0 +1,161 @@
+"""The peaks of a density, found by many climbers at once, each with its own BFGS curvature."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxnest.geometry.factors import cholesky_with_inverse
+from jaxnest.numerics.arrays import float_dtype, matmul
+from jaxnest.numerics.staging import array_module
+
+NUM_PEAKS = 32
+# A climber starts with steps this short, so that it stays on its own hill, however narrow.
+_FIRST_RADIUS = 1e-3
+# The radius grows and shrinks by this, up to one standard deviation of the prior.
+_RADIUS_FACTOR = 3
+# It has arrived when it expects to gain less than this, or than these floats of its height.
+_LEAST_GAIN, _LEAST_GAIN_IN_FLOATS = 1e-4, 20
+# Peaks that differ by less in ln density are taken for copies, or for points of one ridge.
+_SAME_HEIGHT = 0.05
+
+
+class Climbers(NamedTuple):
+    position: Array
+    height: Array
+    gradient: Array
+    covariance: Array
+    """The estimate of minus the inverse Hessian."""
+    radius: Array
+    """The longest step that it will try; 0 once it has stopped."""
+    has_arrived: Array
+    founder: Array
+    """Climbers of one founder are relatives."""
+
+
+class Peaks(NamedTuple):
+    """The highest that are known, each with Laplace's approximation."""
+
+    position: Array
+    height: Array
+    """-inf in the unused rows."""
+    covariance: Array
+    log_mass: Array
+    founder: Array
+    is_confirmed: Array
+    """Whether a climber of another founder has reached it too."""
+
+
+def blank_peaks(ndim: int, xp: Any) -> Peaks:
+    never = xp.full(NUM_PEAKS, -np.inf, float_dtype())
+    return Peaks(
+        position=xp.zeros((NUM_PEAKS, ndim), never.dtype),
+        height=never,
+        covariance=xp.tile(xp.eye(ndim, dtype=never.dtype), (NUM_PEAKS, 1, 1)),
+        log_mass=never,
+        founder=xp.zeros(NUM_PEAKS, np.int32),
+        is_confirmed=xp.zeros(NUM_PEAKS, bool),
+    )
+
+
+def start_climbers(position: Array, founder: Array, uniform: Array) -> Climbers:
+    """Each takes the prior's covariance, a little distorted. On a round hill it would otherwise
+    never leave one line, and learn the curvature along that alone.
+    """
+    xp, (count, ndim) = array_module(position), position.shape
+    return Climbers(
+        position=position,
+        height=xp.full(count, -np.inf, position.dtype),
+        gradient=xp.zeros_like(position),
+        covariance=(1 - uniform / 2)[:, None] * xp.eye(ndim, dtype=position.dtype),
+        radius=xp.full(count, _FIRST_RADIUS, position.dtype),
+        has_arrived=xp.zeros(count, bool),
+        founder=founder,
+    )
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return jnp.sum(matrices * vectors[:, None], axis=2)
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return jnp.sum(a * b, axis=1)
+
+
+def next_positions(climbers: Climbers) -> Array:
+    newton = _times(climbers.covariance, climbers.gradient)
+    share = jnp.fmin(climbers.radius * lax.rsqrt(_dot(newton, newton)), 1)
+    return climbers.position + newton * share[:, None]
+
+
+def climb(climbers: Climbers, position: Array, height: Array, gradient: Array) -> Climbers:
+    """A step that fails teaches nothing of the curvature, as it may have left the hill."""
+    eps = jnp.finfo(height.dtype).eps
+    rises = (height > climbers.height) & jnp.isfinite(_dot(gradient, gradient))
+    step, change = position - climbers.position, climbers.gradient - gradient
+    bend, length = _dot(step, change), jnp.sqrt(_dot(step, step))
+    turned = _times(climbers.covariance, change)
+    along = (step * ((1 + _dot(change, turned) / bend) / 2)[:, None] - turned) / bend[:, None]
+    update = along[:, :, None] * step[:, None] + step[:, :, None] * along[:, None]
+    learns = rises & (bend > 0) & jnp.isfinite(_dot(along, along))
+    covariance = climbers.covariance + jnp.where(learns[:, None, None], update, 0)
+
+    gain = _dot(gradient, _times(covariance, gradient)) / 2
+    least_gain = jnp.maximum(_LEAST_GAIN, _LEAST_GAIN_IN_FLOATS * eps * jnp.abs(height))
+    arrives = rises & (jnp.abs(gain) < least_gain)
+    radius = jnp.where(
+        rises, jnp.clip(_RADIUS_FACTOR * length, climbers.radius, 1), length / _RADIUS_FACTOR
+    )
+    return Climbers(
+        position=jnp.where(rises[:, None], position, climbers.position),
+        height=jnp.where(rises, height, climbers.height),
+        gradient=jnp.where(rises[:, None], gradient, climbers.gradient),
+        covariance=covariance,
+        radius=jnp.where(arrives | ~(radius > eps), 0, radius),
+        has_arrived=climbers.has_arrived | arrives,
+        founder=climbers.founder,
+    )
+
+
+def with_new_peaks(peaks: Peaks, climbers: Climbers) -> Peaks:
+    """The highest of the old peaks and of the climbers' ends, without those that are one."""
+    ndim = peaks.position.shape[1]
+    position, height, covariance, founder, is_confirmed = (
+        jnp.concatenate(pair)
+        for pair in (
+            (peaks.position, climbers.position),
+            (peaks.height, jnp.where(climbers.has_arrived, climbers.height, -jnp.inf)),
+            (peaks.covariance, climbers.covariance),
+            (peaks.founder, climbers.founder),
+            (peaks.is_confirmed, jnp.zeros_like(climbers.has_arrived)),
+        )
+    )
+
+    def take_highest(left: Array, _: None) -> tuple[Array, Peaks]:
+        top = jnp.argmax(left)
+        factor, inverse = cholesky_with_inverse(covariance[top])
+        white = matmul(position - position[top], inverse)
+        is_near = (_dot(white, white) < ndim + 4) | (jnp.arange(len(left)) == top)
+        is_alike = jnp.abs(height - left[top]) < _SAME_HEIGHT
+        log_mass = left[top] + jnp.sum(jnp.log(jnp.diag(factor))) + ndim / 2 * math.log(2 * math.pi)
+        is_sound = jnp.isfinite(log_mass)
+        peak = Peaks(
+            position=position[top],
+            height=jnp.where(is_sound, left[top], -jnp.inf),
+            covariance=jnp.where(is_sound, covariance[top], np.eye(ndim, dtype=left.dtype)),
+            log_mass=jnp.where(is_sound, log_mass, -jnp.inf),
+            founder=founder[top],
+            is_confirmed=jnp.any(is_alike & (is_confirmed | (founder != founder[top]))),
+        )
+        return jnp.where(is_near, -jnp.inf, left), peak
+
+    return lax.scan(take_highest, height, length=NUM_PEAKS)[1]
+
+
+def unseen_share(peaks: Peaks, log_total: Array) -> Array:
+    """Good and Turing's estimate: as much lies in peaks not found as in those found once."""
+    xp = array_module(peaks.log_mass)
+    shares = xp.exp(xp.minimum(peaks.log_mass - log_total, 0))
+    return xp.minimum(xp.sum(xp.where(peaks.is_confirmed | ~(shares > 0), 0, shares)), 1)

@@ -1,0 +1,279 @@
+"""Hamiltonian trajectories under the prior, which reflect off the contour.
+
+They move where the prior is a standard normal, bar periodic axes, where they move freely. A
+reflection off any fixed field keeps volume and can be reversed. So a poor gradient slows the
+chains, but does not change what they sample.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxnest.geometry.chart import Chart
+from jaxnest.geometry.circle import wrap
+from jaxnest.geometry.ellipsoids import Ellipsoid, fit_covariance, resolution, sphere
+from jaxnest.geometry.factors import cholesky_with_inverse
+from jaxnest.numerics.arrays import diagonal_matrix, matmul
+from jaxnest.numerics.randomness import open_uniform, to_gaussian
+from jaxnest.numerics.staging import select
+from jaxnest.samplers.chains import Chains, blank_chains, start_chains
+from jaxnest.samplers.pace import Pace, Trail, adapted_pace, first_pace, shortest_way
+from jaxnest.samplers.protocol import Draws, LivePoints, Proposal, Sampler
+from jaxnest.samplers.regions import unroll
+
+# A trajectory keeps its distance from the contour. It takes new momenta to forget ln L.
+_LEAST_MOVES = 6
+_LEAST_LEAPS, _MOST_LEAPS = 4 * _LEAST_MOVES, 1024
+# Across the live points and no farther, as a longer trajectory comes back.
+_LONGEST_TIME = 1.5
+# The step is steered so that this share of the trajectories is accepted, with this gain.
+_TARGET_ACCEPTANCE, _GAIN, _DAMPING_MOVES = 0.6, 2.0, 200
+# Leapfrog under the prior's force loses its accuracy beyond this.
+_LARGEST_STEP = 0.8
+# A trajectory's step lies down to this factor below the nominal one, for the narrow places.
+_JITTER = 3.0
+# The metric averages over about this many gradients for each dimension.
+_GRADIENTS_PER_DIMENSION = 2
+# No gradient counts for more than this many times the typical one.
+_LARGEST_GRADIENT = 4.0
+
+
+class Flight(NamedTuple):
+    """The trajectories under way."""
+
+    position: Array
+    velocity: Array
+    step: Array
+    energy: Array
+    """The most that each may have at its end."""
+    takes_ties: Array
+
+
+class HamiltonianState(NamedTuple):
+    chains: Chains
+    """Their `steps` count the trajectories that were accepted."""
+    trail: Trail
+    flight: Flight
+    clock: Array
+    """Leaps taken in this round; -1 while the gradients at the starts are asked for."""
+    leaps_per_move: Array
+    num_moves: Array
+    scores: Array
+    """At the starts: the gradient of ln prior + β ln L, with β such that this mimics the contour."""
+    start_values: Array
+    metric: Ellipsoid
+    step: Array
+    pace: Pace
+
+
+def _chart(live: LivePoints) -> Chart:
+    """In which periodic axes are left as they are."""
+    as_they_are = np.logical_or(live.periodic, live.normal or False)
+    return Chart(periodic=(), normal=tuple(as_they_are.tolist()))
+
+
+def _position(points: Array, live: LivePoints) -> Array:
+    return _chart(live).to_normal(points, 0)
+
+
+def _prior_part(position: Array, live: LivePoints) -> Array:
+    return jnp.where(np.array(live.periodic), 0, position) if any(live.periodic) else position
+
+
+def _squared(vectors: Array) -> Array:
+    return jnp.sum(vectors**2, axis=1)
+
+
+def _first_metric(positions: Array) -> Ellipsoid:
+    count, ndim = positions.shape
+    if count > 10 * ndim:
+        return fit_covariance(positions)
+    centre = jnp.mean(positions, axis=0)
+    widths = jnp.std(positions, axis=0) + resolution(centre)
+    return Ellipsoid(centre, diagonal_matrix(widths), diagonal_matrix(1 / widths))
+
+
+def _learned_metric(state: HamiltonianState, live: LivePoints) -> Ellipsoid:
+    """The scores' covariance is the precision. Unlike that of the points, it ignores the gaps
+    between modes, and shows a narrow direction however few the points. Only starts that have died
+    count, so that no chain moves in a metric that depends on its own start.
+    """
+    metric, ndim = state.metric, live.points.shape[1]
+    white = matmul(state.scores, metric.axes.T)
+    sizes = _squared(white)
+    counts = (state.start_values <= live.threshold) & (sizes > 0) & (sizes < jnp.inf)
+    count = jnp.sum(counts, dtype=sizes.dtype)
+    typical = jnp.exp(jnp.sum(jnp.where(counts, jnp.log(sizes), 0)) / jnp.maximum(count, 1))
+    scale = jnp.sqrt(jnp.minimum(_LARGEST_GRADIENT**2 * typical / sizes, 1))
+    white = jnp.where(counts[:, None], white * scale[:, None], 0)
+    past = _GRADIENTS_PER_DIMENSION * ndim
+    precision = (matmul(white.T, white) + past * np.eye(ndim, dtype=white.dtype)) / (count + past)
+    factor, inverse = cholesky_with_inverse(precision)
+    new = Ellipsoid(metric.centre, matmul(inverse.T, metric.axes), matmul(metric.inverse, factor.T))
+    return select(jnp.isfinite(inverse).all(), new, metric)
+
+
+def _squared_width(positions: Array, metric: Ellipsoid) -> Array:
+    return jnp.mean(_squared(matmul(positions - jnp.mean(positions, axis=0), metric.inverse)))
+
+
+def learn_from_flights(state: HamiltonianState, live: LivePoints) -> HamiltonianState:
+    """After a round of them."""
+    trail, tried = state.trail, state.num_moves * len(state.scores)
+    strangers = 2 * _squared_width(_position(unroll(live)[0], live), state.metric)
+
+    def distance(points: Array) -> Array:
+        moved = shortest_way(_position(points, live) - _position(trail.start, live), live.periodic)
+        return _squared(matmul(moved, state.metric.inverse)) / strangers
+
+    surplus = jnp.sum(state.chains.steps) - _TARGET_ACCEPTANCE * tried
+    step = state.step * jnp.exp(_GAIN * surplus / (tried + _DAMPING_MOVES))
+    distances = distance(trail.halfway), distance(state.chains.points)
+    return state._replace(
+        metric=_learned_metric(state, live),
+        step=jnp.minimum(step, _LARGEST_STEP).astype(state.step.dtype),
+        pace=adapted_pace(state.pace, *distances, _LEAST_LEAPS, _MOST_LEAPS),
+    )
+
+
+def start_flights(
+    key: Array, state: HamiltonianState, live: LivePoints, is_first: Array
+) -> HamiltonianState:
+    positions, length = _position(unroll(live)[0], live), state.pace.length
+    metric = lax.cond(is_first, lambda: _first_metric(positions), lambda: state.metric)
+    crossing = jnp.sqrt(_squared_width(positions, metric) / positions.shape[1]) / state.step
+    leaps = jnp.ceil(jnp.fmin(length / _LEAST_MOVES, jnp.maximum(_LONGEST_TIME * crossing, 1)))
+    chains = start_chains(key, live, len(state.scores))
+    return state._replace(
+        chains=chains,
+        trail=Trail(start=chains.points, halfway=chains.points),
+        clock=jnp.int32(-1),
+        leaps_per_move=leaps.astype(jnp.int32),
+        num_moves=2 * jnp.ceil(length / leaps / 2).astype(jnp.int32),
+        start_values=chains.log_likelihood,
+        metric=metric,
+    )
+
+
+def _launch(key: Array, state: HamiltonianState, live: LivePoints) -> Flight:
+    size, ndim = state.scores.shape
+    uniform = open_uniform(key, (ndim + 3, size))
+    jitter, luck, tie = uniform[:3].astype(state.step.dtype)
+    position, velocity = _position(state.chains.points, live), to_gaussian(uniform[3:]).T
+    step, pull = state.step * _JITTER**-jitter, _prior_part(position, live)
+    return Flight(
+        position=position,
+        velocity=velocity - step[:, None] / 2 * matmul(pull, state.metric.axes.T),
+        step=step,
+        energy=(_squared(pull) + _squared(velocity)) / 2 - jnp.log(luck),
+        takes_ties=(state.chains.log_likelihood == live.threshold) | (tie < live.tie_share),
+    )
+
+
+@dataclass(frozen=True)
+class Hamiltonian(Sampler):
+    """Follows the gradient of ln L: trajectories under the prior that reflect off the contour.
+
+    It tunes its step, its length and its metric, and suits curved posteriors and many dimensions.
+    """
+
+    def init(self, key: Array, live: LivePoints, size: int) -> HamiltonianState:
+        ndim = live.points.shape[1]
+        points, values = jnp.zeros((size, ndim)), jnp.zeros(size)
+        return HamiltonianState(
+            chains=blank_chains(size, ndim),
+            trail=Trail(start=points, halfway=points),
+            flight=Flight(
+                position=points,
+                velocity=points,
+                step=values,
+                energy=values,
+                takes_ties=jnp.zeros(size, bool),
+            ),
+            clock=jnp.int32(-1),
+            leaps_per_move=jnp.int32(1),
+            num_moves=jnp.int32(0),
+            scores=points,
+            start_values=values,
+            metric=sphere(jnp.zeros(ndim), 1.0),
+            step=jnp.asarray(min(ndim**-0.5, _LARGEST_STEP), float),
+            pace=first_pace(max(_LEAST_LEAPS, _LEAST_MOVES * ndim**0.5)),
+        )
+
+    def prepare(self, key: Array, state: HamiltonianState, live: LivePoints) -> HamiltonianState:
+        has_flown = state.clock > 0
+        state = lax.cond(has_flown, lambda: learn_from_flights(state, live), lambda: state)
+        return start_flights(key, state, live, ~has_flown)
+
+    def propose(
+        self, key: Array, state: HamiltonianState, live: LivePoints, size: int
+    ) -> tuple[HamiltonianState, Proposal]:
+        is_new = state.clock % state.leaps_per_move == 0
+        flight = lax.cond(is_new, lambda: _launch(key, state, live), lambda: state.flight)
+        position = flight.position + flight.step[:, None] * matmul(
+            flight.velocity, state.metric.axes
+        )
+        points = wrap(_chart(live).from_normal(position, 0), live.periodic)
+        proposal = Proposal(jnp.where(state.clock < 0, state.chains.points, points))
+        return state._replace(flight=flight._replace(position=position)), proposal
+
+    def update(
+        self, key: Array, state: HamiltonianState, live: LivePoints, draws: Draws
+    ) -> tuple[HamiltonianState, Draws]:
+        raise TypeError(
+            "Hamiltonian needs gradients, which a sampler that wraps it does not get. "
+            "Pass sampler=Hamiltonian() itself."
+        )
+
+
+def _with_scores(state: HamiltonianState, live: LivePoints, gradients: Array) -> HamiltonianState:
+    """In many dimensions, ln L less the threshold is exponential with the rate β."""
+    position = _position(state.chains.points, live)
+    beta = 1 / jnp.mean(live.log_likelihood - live.threshold)
+    scores = beta * _chart(live).normal_gradient(gradients, position) - _prior_part(position, live)
+    return state._replace(scores=scores)
+
+
+def _leap(
+    state: HamiltonianState, live: LivePoints, draws: Draws, gradients: Array
+) -> HamiltonianState:
+    flight, chains, values = state.flight, state.chains, draws.log_likelihood
+    inside = (values > live.threshold) | ((values == live.threshold) & flight.takes_ties)
+    moves, rest = jnp.divmod(state.clock + 1, state.leaps_per_move)
+    pull = _prior_part(flight.position, live)
+    normal = _chart(live).normal_gradient(gradients, flight.position)
+    force = matmul(jnp.where(inside[:, None], pull, normal), state.metric.axes.T)
+    kick = flight.step * jnp.where(rest == 0, 0.5, 1)
+    bounce = 2 * jnp.sum(force * flight.velocity, axis=1) / _squared(force)
+    velocity = flight.velocity - jnp.where(inside, kick, bounce)[:, None] * force
+    # Where the gradient shows no wall, the way back is the only safe one.
+    velocity = jnp.where((inside | jnp.isfinite(bounce))[:, None], velocity, -flight.velocity)
+    lands = (rest == 0) & inside & ((_squared(pull) + _squared(velocity)) / 2 < flight.energy)
+    chains = Chains(
+        points=jnp.where(lands[:, None], draws.points, chains.points),
+        log_likelihood=jnp.where(lands, values, chains.log_likelihood),
+        steps=chains.steps + lands,
+    )
+    halfway = jnp.where(2 * moves <= state.num_moves, chains.points, state.trail.halfway)
+    return state._replace(
+        chains=chains,
+        trail=state.trail._replace(halfway=halfway),
+        flight=flight._replace(velocity=velocity),
+    )
+
+
+def follow_gradients(
+    state: HamiltonianState, live: LivePoints, draws: Draws, gradients: Array
+) -> tuple[HamiltonianState, Draws]:
+    """What `update` would do if it got the gradients."""
+    state = lax.cond(
+        state.clock < 0,
+        lambda: _with_scores(state, live, gradients),
+        lambda: _leap(state, live, draws, gradients),
+    )
+    state, chains = state._replace(clock=state.clock + 1), state.chains
+    finished = state.clock == state.num_moves * state.leaps_per_move
+    return state, Draws(chains.points, chains.log_likelihood, jnp.full(len(gradients), finished))

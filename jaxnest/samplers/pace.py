@@ -1,0 +1,78 @@
+"""How much a round's walks remembered of their starts, and how long the next ones must be."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnest.geometry.circle import Periodic
+from jaxnest.numerics.staging import select
+from jaxnest.numerics.sums import sums
+
+# A walk may end with this correlation to its start. The contours change over ndim rounds or so,
+# and the live points keep up with that as long as each generation forgets a good part.
+_ALLOWED_MEMORY = 0.5
+# Fewer chains cannot tell their memory to 0.1, so small rounds are pooled.
+_LEAST_CHAINS = 200
+# From one measurement to the next. Too short a walk does more harm than too long a one.
+_FASTEST_FALL, _FASTEST_RISE = 0.8, 2.0
+# A jump between modes counts as no more than this, in the log of a squared distance.
+_LARGEST_LOG_GROWTH = 2.0
+# Or than this many times the distance² of two independent points.
+_FARTHEST = 2
+
+
+class Pace(NamedTuple):
+    length: Array
+    """Of the next walks, in the walker's own steps."""
+    needed: Array
+    """The length that would have been enough, whatever its cost."""
+    tally: Array
+    """Since the last change: the chains, and the sums of their distance and of its growth."""
+
+
+class Trail(NamedTuple):
+    """Where the chains were."""
+
+    start: Array
+    halfway: Array
+
+
+def first_pace(length: float, needed: float | None = None) -> Pace:
+    return Pace(
+        length=jnp.asarray(length, float),
+        needed=jnp.asarray(needed or length, float),
+        tally=jnp.zeros(3),
+    )
+
+
+def shortest_way(displacements: Array, periodic: Periodic) -> Array:
+    if not any(periodic):
+        return displacements
+    return displacements - jnp.where(np.array(periodic), jnp.round(displacements), 0)
+
+
+def adapted_pace(pace: Pace, halfway: Array, whole: Array, least: float, most: float) -> Pace:
+    """From each chain's squared distance from its start, as a share of that between strangers.
+
+    The share that is missing is the chains' memory, unless they are shut in separate modes. That
+    shows when the second half of a walk gets no farther than the first: the distance grows by the
+    factor 1 + sqrt(memory), whatever the shape that confines it.
+    """
+    growth = jnp.clip(jnp.log(whole / halfway), -_LARGEST_LOG_GROWTH, _LARGEST_LOG_GROWTH)
+    growth = jnp.where((halfway > 0) & (whole > 0), growth, math.log(2))
+    tally = pace.tally + jnp.stack([len(whole), *sums(jnp.fmin(whole, _FARTHEST), growth)])
+    count, distance, growth = tally
+    by_distance, by_growth = 1 - distance / count, jnp.expm1(jnp.maximum(growth, 0) / count) ** 2
+    memory = jnp.where(
+        by_growth < _ALLOWED_MEMORY, jnp.minimum(by_growth, by_distance), by_distance
+    )
+    factor = math.log(_ALLOWED_MEMORY) / jnp.log(jnp.clip(memory, 1e-3, 1 - 1e-6))
+    new = Pace(
+        length=jnp.clip(pace.length * jnp.clip(factor, _FASTEST_FALL, _FASTEST_RISE), least, most),
+        needed=jnp.maximum(pace.length * factor, least),
+        tally=jnp.zeros_like(tally),
+    )
+    return select(count >= _LEAST_CHAINS, new, pace._replace(tally=tally))
