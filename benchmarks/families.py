@@ -78,7 +78,7 @@ def _mixture(x: Any, log_heights: Any, means: Any, whitening: Any) -> Any:
 
 
 def mixture(rng: Random, ndim: int) -> Drawn:
-    """Two to six rotated modes. Their widths differ by up to 10 on an axis, their volumes by 100."""
+    """Two to six rotated modes. Their axes differ by up to 10 in width, their volumes by 100."""
     most = 6
     shapes = rng.uniform(-1, 1, (most, ndim)) * math.log(10) / 2
     shapes -= shapes.mean(axis=1, keepdims=True)

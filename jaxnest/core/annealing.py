@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 
 from jaxnest.core import importance
-from jaxnest.core.goals import LARGEST_ERROR, most_annealing_evals, wanted_error
-from jaxnest.core.nested import Nested, by_effective_size, resampled, weigh_nested
+from jaxnest.core.goals import SURPRISE, draws_allowed, most_annealing_evals, wanted_error
+from jaxnest.core.nested import Nested, by_effective_size, weigh_nested
 from jaxnest.core.paths import (
     NUM_KNOTS,
     Candidates,
@@ -24,7 +24,6 @@ from jaxnest.core.paths import (
     blank_paths,
     drift,
     kick,
-    start_paths,
 )
 from jaxnest.core.settings import Cost, Settings
 from jaxnest.core.slots import blank_slots, rescaled, with_draws
@@ -36,7 +35,6 @@ from jaxnest.core.state import (
     Tally,
     eval_limit,
     has_target,
-    used_part,
 )
 from jaxnest.core.task import can_afford, count_values
 from jaxnest.geometry.mixture import blank_mixture
@@ -50,18 +48,24 @@ from jaxnest.results.evidence import Estimate, normalise
 _CAP = 25.0
 # The cap depends on Z, and Z on the cap.
 _CAP_ITERATIONS = 8
-# Longer paths pay until ln(1 + the weights' relative variance) is about this.
-_WANTED_SPREAD = 0.45
+# ln(1 + the weights' relative variance) that paths aim for, and below which longer ones gain little.
+_WANTED_SPREAD, _TOLERABLE_SPREAD = 0.45, 0.85
 # From one batch to the next. Slow growth leaves the schedule time to settle.
 _MOST_GROWTH = 4
+# A batch that grew by more is not trusted to have found its own error.
+_SETTLED_GROWTH = 3
+# Shorter paths count for less than their variance alone would say, as it is hard to measure.
+_FADING_POWER = 2
+# Without a target. About what one batch of paths of the wanted spread gives.
+_DEFAULT_ERROR = 0.03
 # Higher than for sampling alone: a path that sticks in a narrow place gains a freak weight.
 _TARGET_ACCEPTANCE, _GAIN = 0.85, 2.0
 # In standard deviations. Short moves at many temperatures did as well as long moves at few.
 _MOVE_TIME, _LONGEST_MOVE_TIME, _MOST_LEAPS = 0.7, 1.5, 32
 # This share of the knots stays where it was, in case the paths missed what happens there.
 _INERTIA = 0.2
-# A peak with this share of the mass gets a component of its own.
-_LEAST_SHARE_OF_MODE, _MOST_COMPONENTS = 0.02, 4
+# More modes than these cost too much at every leap.
+_MOST_MODES = 4
 # The first batch has a move for each knot, and serves mainly to tune the second.
 _FIRST_MOVES, _FIRST_STEP = NUM_KNOTS - 1, 0.3
 
@@ -75,7 +79,7 @@ def blank_annealing(settings: Settings, xp: Any) -> Annealing:
         num_moves=none + _FIRST_MOVES,
         leaps_per_move=none + 2,
     )
-    count = min(importance.num_components(settings), _MOST_COMPONENTS)
+    count = min(importance.num_components(settings), _MOST_MODES)
     return Annealing(
         is_due=no,
         is_open=no,
@@ -87,47 +91,16 @@ def blank_annealing(settings: Settings, xp: Any) -> Annealing:
         fading=zero,
         slots=blank_slots(settings.num_slots, settings.ndim, xp),
         log_unit=zero,
-        count=zero,
+        num_forward=zero,
         squared_count=zero,
         missed=zero,
         missed_variance=zero,
+        unrest=zero,
     )
 
 
-def _num_modes(state: State) -> Array:
-    xp = array_module(state.num_evals)
-    if state.scouting is None:
-        return xp.ones((), np.int32)
-    shares = xp.exp(normalise(state.scouting.peaks.log_mass)[1])
-    return xp.maximum(xp.sum(shares > _LEAST_SHARE_OF_MODE), 1).astype(np.int32)
-
-
-def _course(state: State) -> Course:
-    return Course(chart=state.settings.chart, num_forward=state.settings.refine_batch)
-
-
-def _start_batch(state: State, annealing: Annealing) -> Annealing:
-    settings, refinement, xp = state.settings, state.refinement, array_module(state.num_evals)
-    assert refinement is not None
-    nested = used_part(state)[0].points, weigh_nested(state).weights
-    # The paths' own ends count as much as all else, as only they are known to be independent.
-    sources = [
-        (points, by_effective_size(weights))
-        for points, weights in (nested, refinement.slots.samples, annealing.slots.samples)
-    ]
-    others, own = sources[0][1].sum() + sources[1][1].sum(), sources[2][1]
-    sources[2] = sources[2][0], own * xp.minimum(others / xp.maximum(own.sum(), 1), _CAP)
-    training = resampled(sources, importance.training_size(settings), 0.5)
-    count = len(annealing.paths.mixture.weights)
-    fit = importance.fit(training, refinement.seam, _num_modes(state), settings.chart, count)
-
-    words = words_at(state.seed, state.num_evals, Stream.PATH_STARTS)
-    offset = fetch(draw_uniform(words_at(state.seed, state.num_evals, Stream.TIES), (), own.dtype))
-    samples = resampled([nested], settings.num_paths - settings.refine_batch, offset)
-    paths = start_paths(words, fit, samples, refinement.seam, _course(state))
-    return annealing._replace(
-        paths=paths, clock=xp.full((), -1, np.int32), is_open=xp.ones((), bool)
-    )
+def course_of(settings: Settings) -> Course:
+    return Course(chart=settings.chart, num_forward=settings.refine_batch)
 
 
 def _bridge(forward: Array, backward: Array) -> tuple[Array, Array, Array]:
@@ -142,16 +115,17 @@ def _bridge(forward: Array, backward: Array) -> tuple[Array, Array, Array]:
 
 
 def missed_by_paths(annealing: Annealing) -> Array:
-    return annealing.missed / annealing.count
+    return annealing.missed / annealing.num_forward
 
 
 def annealed_estimate(annealing: Annealing, nested: Nested) -> Estimate:
     """Its weights are the nested rows', which stand in for what the paths miss, then the slots'."""
     xp, slots, missed = array_module(nested.weights), annealing.slots, missed_by_paths(annealing)
-    total, count = slots.weights.sum(), annealing.count
+    total, count = slots.weights.sum(), annealing.num_forward
     variance = (
         xp.maximum(slots.squared_weights.sum() / total**2 - annealing.squared_count / count**2, 0)
         + (annealing.missed_variance / count**2 + (DOUBT * missed) ** 2) / (1 - missed) ** 2
+        + annealing.unrest
     )
     shares = xp.concatenate([nested.weights * missed, slots.weights * ((1 - missed) / total)])
     return Estimate(
@@ -173,14 +147,14 @@ def _pooled(state: State, annealing: Annealing) -> tuple[Annealing, Array]:
     luck = fetch(draw_uniform(words, (size,), weights.dtype))
     # Earlier batches fade as the paths get longer, by a rule that does not look at their weights.
     kept = annealing.fading
-    factor = xp.where(annealing.count > 0, kept * xp.exp(annealing.log_unit - log_unit), 0)
+    factor = xp.where(annealing.num_forward > 0, kept * xp.exp(annealing.log_unit - log_unit), 0)
     slots = rescaled(annealing.slots, xp.where(factor < np.inf, factor, 0))
     drawn = annealing.num_batches * size
     pooled = annealing._replace(
         slots=with_draws(slots, drawn, points[:size], values[:size], weights, luck),
         num_batches=annealing.num_batches + 1,
         log_unit=log_unit,
-        count=kept * annealing.count + size,
+        num_forward=kept * annealing.num_forward + size,
         squared_count=kept**2 * annealing.squared_count + size,
         missed=kept * annealing.missed + size * excess.mean(),
         missed_variance=kept**2 * annealing.missed_variance + size**2 * excess.var() / len(excess),
@@ -210,14 +184,25 @@ def _retuned(annealing: Annealing) -> Schedule:
 def _close_batch(state: State, annealing: Annealing) -> State:
     settings, refinement, xp = state.settings, state.refinement, array_module(state.num_evals)
     assert refinement is not None
-    (annealing, spread), nested = _pooled(state, annealing), weigh_nested(state)
-    variance, missed = annealed_estimate(annealing, nested).variance, missed_by_paths(annealing)
-    wanted = xp.where(has_target(state.goals), wanted_error(state), LARGEST_ERROR)
-    has_settled = (annealing.fading == 1) & (spread < 2 * _WANTED_SPREAD)
+    nested, annealing = weigh_nested(state), annealing._replace(unrest=0 * annealing.fading)
+    before = annealed_estimate(annealing, nested)
+    annealing, spread = _pooled(state, annealing)
+    after = annealed_estimate(annealing, nested)
+    # Paths from a q that is too narrow find more with each batch, and each seems sure of itself.
+    change, noise = after.log_z - before.log_z, before.variance + after.variance
+    unrest = xp.fmax(change**2 - SURPRISE**2 * noise, 0).astype(annealing.unrest.dtype)
+    annealing = annealing._replace(unrest=unrest)
+    variance, missed = after.variance + unrest, missed_by_paths(annealing)
+    wanted = xp.where(has_target(state.goals), wanted_error(state), _DEFAULT_ERROR)
+    has_settled = (annealing.fading > _SETTLED_GROWTH**-_FADING_POWER) & (
+        spread < _TOLERABLE_SPREAD
+    )
     effective_size = by_effective_size(annealing.slots.weights).sum()
-    is_met = has_settled & (variance < wanted**2) & (effective_size >= state.goals.target_ess)
-
     schedule, spent = _retuned(annealing), state.num_evals - annealing.begun_at
+    is_cheap = spent < draws_allowed(state, is_too_noisy=np.False_)
+    is_precise = variance < xp.where(is_cheap, wanted_error(state), wanted) ** 2
+    is_met = has_settled & is_precise & (effective_size >= state.goals.target_ess)
+
     # For a target, the finish that has proved the cheaper one goes on to the end of the budget.
     drawn_cost = refined_estimate(refinement, nested).variance * refinement.num_draws
     goes_on = has_target(state.goals) & ~(drawn_cost < variance * spent)
@@ -226,13 +211,13 @@ def _close_batch(state: State, annealing: Annealing) -> State:
     leap_cost = settings.cost_with_gradients(settings.num_paths).evals
     most_moves = (room / leap_cost - 1) / schedule.leaps_per_move
 
-    growth = xp.where(spread > 1.2 * _WANTED_SPREAD, spread / _WANTED_SPREAD, 1)
-    growth = xp.where(DOUBT * missed > wanted / 2, xp.maximum(growth, 2), growth)
+    growth = xp.where(spread > _TOLERABLE_SPREAD, spread / _WANTED_SPREAD, 1)
+    growth = xp.where(DOUBT * missed > wanted, xp.maximum(growth, 2), growth)
     moves = xp.fmin(xp.fmin(growth, _MOST_GROWTH) * schedule.num_moves, most_moves)
     num_moves = xp.maximum(moves, schedule.num_moves).astype(np.int32)
     planned = annealing._replace(
         schedule=schedule._replace(num_moves=num_moves),
-        fading=((schedule.num_moves / num_moves) ** 3).astype(variance.dtype),
+        fading=((schedule.num_moves / num_moves) ** _FADING_POWER).astype(variance.dtype),
         is_open=xp.zeros((), bool),
         is_due=~is_met & (most_moves >= schedule.num_moves),
     )
@@ -259,16 +244,14 @@ class PathBatch:
         settings, annealing = state.settings, state.annealing
         assert annealing is not None and state.refinement is not None
         return cls(
-            course=_course(state),
+            course=course_of(settings),
             cost=settings.cost_with_gradients(settings.num_paths),
             seed=state.seed,
             eval_limit=eval_limit(state),
             best=state.front.best,
             seam=state.refinement.seam,
             tally=state.tally,
-            annealing=branch(
-                annealing.is_open, lambda: annealing, lambda: _start_batch(state, annealing)
-            ),
+            annealing=annealing,
         )
 
     @property

@@ -1,6 +1,7 @@
 """Whether a run had enough live points, and how many the next attempt takes."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -52,13 +53,13 @@ def with_findings(state: State, earlier: State, result: Result) -> State:
     chosen = systematic_indices(
         0.5, result.weights, min(int(result.ess) + 1, state.settings.num_slots)
     )
-    samples = rows(result.samples, chosen), np.ones(len(chosen), result.samples.dtype)
+    samples: Any = rows(result.samples, chosen), np.ones(len(chosen), result.samples.dtype)
     points, weights = pad_rows(samples, state.settings.num_slots)
     slots = state.refinement.slots._replace(points=points, weights=weights)
     refinement = state.refinement._replace(slots=slots, seam=earlier.refinement.seam)
     scouting = state.scouting
     if scouting is not None and earlier.scouting is not None:
         # Lineages are numbered anew, and none of them is one of the earlier ones.
-        strangers = np.full_like(scouting.peaks.founder, np.iinfo(np.int32).max)
+        strangers: Any = np.full_like(scouting.peaks.founder, np.iinfo(np.int32).max)
         scouting = scouting._replace(peaks=earlier.scouting.peaks._replace(founder=strangers))
     return replace(state, refinement=refinement, scouting=scouting)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxnest.core.annealing import annealed_estimate
-from jaxnest.core.goals import LARGEST_ERROR
+from jaxnest.core.goals import LARGEST_ERROR, SURPRISE
 from jaxnest.core.nested import Nested, weigh_nested
 from jaxnest.core.resolution import Probes, ask_probes, is_pinned, tell_probes
 from jaxnest.core.settings import NUM_PROBES
@@ -21,6 +21,7 @@ from jaxnest.numerics.arrays import pad_rows, read_rows, rows, write_rows
 from jaxnest.numerics.staging import array_module, select
 from jaxnest.results.checks import check_run, stands_alone
 from jaxnest.results.evidence import (
+    THINNED_COUNT,
     Estimate,
     below_best,
     classic_estimate,
@@ -31,9 +32,6 @@ from jaxnest.results.evidence import (
 from jaxnest.results.lineages import drift_variance
 from jaxnest.results.result import Result
 from jaxnest.results.status import Status
-
-# In standard deviations: two estimates that differ by more are not of the same thing.
-_SURPRISE = 3
 
 
 class Posterior(NamedTuple):
@@ -78,7 +76,7 @@ def _refined_posterior(state: State, weighed: Nested, nested: Estimate) -> Poste
     assert refinement is not None
     xp, refined = array_module(kinship), refined_estimate(refinement, weighed)
     # Draws cannot make up evidence, so if they find far more, the rounds have lost it.
-    shortfall = xp.fmax(refined.log_z - nested.log_z, 0) ** 2 / _SURPRISE**2 - refined.variance
+    shortfall = xp.fmax(refined.log_z - nested.log_z, 0) ** 2 / SURPRISE**2 - refined.variance
     variance = xp.fmax(xp.maximum(nested.variance, drift_variance(kinship)), shortfall)
     log_z, joint_variance, share = combine(nested._replace(variance=variance), refined)
     weights = xp.where(share > 0, share * xp.exp(refined.log_weights), 0)
@@ -103,7 +101,7 @@ def _better_of_finishes(state: State, weighed: Nested, drawn: Posterior) -> Post
     if xp is np and not state.annealing.num_batches:
         return drawn
     new = annealed_estimate(state.annealing, weighed)
-    finds_more = new.log_z - old.log_z > _SURPRISE * xp.sqrt(new.variance + old.variance)
+    finds_more = new.log_z - old.log_z > SURPRISE * xp.sqrt(new.variance + old.variance)
     is_better = finds_more | (new.variance < xp.maximum(old.variance, (2 * LARGEST_ERROR) ** 2))
     annealed = _with_slots(
         state,
@@ -121,6 +119,7 @@ def _posterior(state: State) -> Posterior:
     variance = importance_variance(
         record, rounds, weighed.log_weights, settings.num_live, settings.round_size
     )
+    variance += state.front.thinned_variance
     nested = Estimate(log_z=weighed.log_z, variance=variance, log_weights=weighed.log_weights)
     if state.refinement is not None:
         drawn = _refined_posterior(state, weighed, nested)
@@ -167,9 +166,12 @@ def _final_status(state: State, coarse: Array, error: Array) -> Array:
 def tell_last(state: State, posterior: Posterior, probes: Probes, values: Array) -> Result:
     (record, rounds), front, settings = used_part(state), state.front, state.settings
     xp, (log_z, variance, log_weights) = array_module(record.points), posterior.estimate
-    counts = live_counts(record, rounds, settings.num_live)
+    counts = live_counts(record, rounds, settings.num_live, front.num_thinned)
     classic_log_z, classic_variance = classic_estimate(
         below_best(record.log_likelihood, front.best), counts
+    )
+    classic_variance += (
+        front.thinned_variance - front.num_thinned.astype(log_z.dtype) / THINNED_COUNT**2
     )
     weights, counts = xp.exp(log_weights), pad_rows(counts, len(log_weights))
     in_use = (counts > 0) | (weights > 0)

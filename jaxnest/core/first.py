@@ -92,6 +92,8 @@ def tell_first(
         has_walked=no,
         begun_at=begun_at,
         explored_at=tally.num_evals,
+        num_thinned=none,
+        thinned_variance=zero,
     )
     state = State(
         settings=settings,

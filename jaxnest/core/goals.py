@@ -1,5 +1,7 @@
 """How precise a run aims to be, and what each finish may spend on that."""
 
+from typing import Any
+
 import numpy as np
 from jax import Array
 
@@ -12,6 +14,8 @@ from jaxnest.numerics.staging import array_module
 _DEFAULT_ERROR, _USUAL_NUM_LIVE = 0.005, 400
 # For an error above this, a run spends more than usual. It still settles any comparison of models.
 LARGEST_ERROR = 0.02
+# In standard deviations: two estimates that differ by more are not of the same thing.
+SURPRISE = 3
 # The final phase gives up at this share of the nested evaluations, or at these draws for each slot,
 # whichever is more: the first pair as a rule, and the second while its error is too large.
 _USUAL_DRAWS, _MOST_DRAWS = (0.25, 16), (0.5, 128)
@@ -29,7 +33,7 @@ def _nested_evals(state: State) -> Array:
     return (state.front.explored_at - state.front.begun_at).astype(float_dtype())
 
 
-def draws_allowed(state: State, is_too_noisy: Array) -> Array:
+def draws_allowed(state: State, is_too_noisy: Any) -> Array:
     """Without a target."""
     xp, slots = array_module(state.num_evals), state.settings.num_slots
     usual, most = (

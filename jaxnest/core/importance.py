@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnest.core.settings import DEFAULT_NUM_LIVE, Settings
+from jaxnest.core.settings import Settings
 from jaxnest.geometry.chart import Chart
 from jaxnest.geometry.ellipsoids import Ellipsoid
 from jaxnest.geometry.factors import cholesky_with_inverse
@@ -21,14 +21,10 @@ from jaxnest.numerics.kernels import kernel
 from jaxnest.numerics.normal import in_support, log_normal_density, normal_cdf
 from jaxnest.numerics.randomness import open_uniform
 
-# For each live point. The samples that carry weight grow in number with the dimension.
-_TRAINING_POINTS, _TRAINING_POINTS_PER_DIMENSION = 1.25, 0.5
 # A component with fewer points than these fits their noise.
 _POINTS_PER_PARAMETER, _SPARE_POINTS = 3, 12
 # Every draw costs a density from each.
 _MAX_COMPONENTS = 96
-# Training points times components set the cost of a fit, so both stop growing at these live points.
-_MOST_TRAINING_LIVE_POINTS = 4 * DEFAULT_NUM_LIVE
 # A peak needs no draws of its own where the mixture reaches this share of its height.
 _COVERED = 0.5
 # Nor if they would be fewer than this share. Together, peaks get at most half.
@@ -43,14 +39,9 @@ class ImportanceDraws(NamedTuple):
     """Uniform numbers that decide which draw a slot keeps."""
 
 
-def training_size(settings: Settings) -> int:
-    each = _TRAINING_POINTS + _TRAINING_POINTS_PER_DIMENSION * settings.ndim
-    return int(min(settings.num_live, _MOST_TRAINING_LIVE_POINTS) * each)
-
-
 def num_components(settings: Settings) -> int:
     parameters = (settings.ndim + 1) * (settings.ndim + 2) // 2
-    affordable = training_size(settings) // (_POINTS_PER_PARAMETER * parameters + _SPARE_POINTS)
+    affordable = settings.training_size // (_POINTS_PER_PARAMETER * parameters + _SPARE_POINTS)
     return min(max(affordable, 1), _MAX_COMPONENTS)
 
 

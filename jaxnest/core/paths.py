@@ -15,19 +15,24 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnest.geometry.chart import Chart
+from jaxnest.geometry.ellipsoids import Ellipsoid
 from jaxnest.geometry.factors import cholesky_with_inverse
 from jaxnest.geometry.mixture import Mixture, draw_mixture, mixture_log_density
 from jaxnest.numerics.arrays import matmul
 from jaxnest.numerics.kernels import kernel
 from jaxnest.numerics.normal import in_support, log_normal_density
 from jaxnest.numerics.randomness import open_uniform, to_gaussian
+from jaxnest.numerics.staging import select
 from jaxnest.numerics.sums import sums
 
 NUM_KNOTS = 33
 # β = expm1(this x level) / expm1(this), so that equal steps in level reach down to β of 1e-6.
 _LOG_RANGE = 14.0
-# A move's step lies within this share of the nominal one, so that no orbit closes.
-_JITTER = 0.6
+# A move's step lies between these multiples of the nominal one, and mostly near the larger. The
+# few short ones carry a path through narrow places.
+_SHORTEST_STEP, _LONGEST_STEP = 0.15, 1.5
+# q is wider than the fit by this over the root of the dimension, which costs alike in any.
+_WIDENING = 2.0
 
 
 class Schedule(NamedTuple):
@@ -40,7 +45,7 @@ class Schedule(NamedTuple):
 
 
 class Spot(NamedTuple):
-    """Points at which the likelihood is known. The gradients are in the normal space."""
+    """Points at which the likelihood is known. Positions and gradients are in the paths' frame."""
 
     position: Array
     points: Array
@@ -55,12 +60,14 @@ class Spot(NamedTuple):
 class Paths(NamedTuple):
     """The forward ones come first."""
 
-    mixture: Mixture
-    axes: Array
-    """Of the moves' metric."""
+    frame: Ellipsoid
+    """The moves' metric in the normal space. With one mode, it is also the fit."""
+    modes: Mixture
+    """q, if it has several modes. Otherwise its weights are zero."""
     spot: Spot
     position: Array
-    """Of the trajectory under way, with its `velocity`, `step` and the `energy` that it may have."""
+    """Of the trajectory under way, with its `velocity`, its `step` and the `energy` allowed."""
+    normal: Array
     velocity: Array
     step: Array
     energy: Array
@@ -69,6 +76,11 @@ class Paths(NamedTuple):
     """Between the knots: the forward paths' spread of ln weight, summed over the moves."""
     accepted: Array
     """Likewise, the shares of the forward moves that were accepted."""
+
+    @property
+    def room(self) -> int:
+        """For so many modes."""
+        return len(self.modes.weights)
 
 
 class Candidates(NamedTuple):
@@ -103,8 +115,8 @@ def _indices(schedule: Schedule, move: Array) -> Array:
     return jnp.stack([move + 1, schedule.num_moves - move])
 
 
-def _force(spot: Spot, beta: Array, axes: Array) -> Array:
-    force = matmul(spot.q_gradient + beta[:, None] * spot.ratio_gradient, axes.T)
+def _force(spot: Spot, beta: Array) -> Array:
+    force = spot.q_gradient + beta[:, None] * spot.ratio_gradient
     return jnp.where(jnp.isfinite(force), force, 0)
 
 
@@ -112,11 +124,11 @@ def _energy(spot: Spot, beta: Array, velocity: Array) -> Array:
     return jnp.sum(velocity**2, axis=1) / 2 - spot.log_q - beta * spot.log_ratio
 
 
-def blank_paths(mixture: Mixture, count: int, xp: Any = jnp) -> Paths:
+def blank_paths(modes: Mixture, count: int, xp: Any = jnp) -> Paths:
     def zeros(*shape: int) -> Array:
-        return xp.zeros(shape, mixture.weights.dtype)
+        return xp.zeros(shape, modes.weights.dtype)
 
-    ndim = len(mixture.frame.centre)
+    ndim = len(modes.frame.centre)
     vectors, numbers = zeros(count, ndim), zeros(count)
     spot = Spot(
         position=vectors,
@@ -128,10 +140,11 @@ def blank_paths(mixture: Mixture, count: int, xp: Any = jnp) -> Paths:
         ratio_gradient=vectors,
     )
     return Paths(
-        mixture=mixture,
-        axes=zeros(ndim, ndim),
+        frame=modes.frame,
+        modes=modes,
         spot=spot,
         position=vectors,
+        normal=vectors,
         velocity=vectors,
         step=numbers,
         energy=numbers,
@@ -141,17 +154,46 @@ def blank_paths(mixture: Mixture, count: int, xp: Any = jnp) -> Paths:
     )
 
 
-@kernel(4)
-def start_paths(words: Array, fit: Mixture, samples: Array, seam: Array, course: Course) -> Paths:
-    """q is wider than the `fit`: a path gains little weight from a tail that q has cut off."""
-    ndim, components = len(seam), fit.components
-    mixture = fit._replace(components=components.scaled(1 + 1.5 / ndim**0.5))
-    drawn = draw_mixture(mixture, open_uniform(words, (ndim + 2, course.num_forward)))
-    position = jnp.concatenate([drawn, course.chart.to_normal(samples, seam)])
-    stacked = (jnp.sqrt(fit.weights)[:, None, None] * components.axes).reshape(-1, ndim)
-    within = cholesky_with_inverse(matmul(stacked.T, stacked))[0]
-    paths = blank_paths(mixture, len(position))
-    return paths._replace(axes=matmul(within, fit.frame.axes), position=position)
+def _widening(ndim: int) -> float:
+    return 1 + _WIDENING / ndim**0.5
+
+
+@kernel(5)
+def start_paths(
+    words: Array, gaussian: Ellipsoid, modes: Mixture, samples: Array, seam: Array, course: Course
+) -> Paths:
+    """q is wider than the fit: a path gains little weight from a tail that q has cut off."""
+    ndim, frame, components = len(seam), gaussian, modes.components
+    modes = modes._replace(components=components.scaled(_widening(ndim)))
+    uniform = open_uniform(words, (ndim + 2, course.num_forward))
+    drawn = to_gaussian(uniform[:ndim]).T * _widening(ndim)
+    if len(modes.weights) > 1:
+        stacked = (jnp.sqrt(modes.weights)[:, None, None] * components.axes).reshape(-1, ndim)
+        axes, inverse = cholesky_with_inverse(matmul(stacked.T, stacked))
+        centre, outer, outer_inverse = modes.frame
+        within = Ellipsoid(centre, matmul(axes, outer), matmul(outer_inverse, inverse))
+        from_modes = within, within.whiten(draw_mixture(modes, uniform))
+        frame, drawn = select(modes.weights.any(), from_modes, (frame, drawn))
+    position = jnp.concatenate([drawn, frame.whiten(course.chart.to_normal(samples, seam))])
+    return blank_paths(modes, len(position))._replace(frame=frame, position=position)
+
+
+def _q(paths: Paths) -> tuple[Array, Array]:
+    """Its log density in the normal space, and the gradient of that in the frame."""
+    position, frame = paths.position, paths.frame
+    ndim, widening = position.shape[1], _widening(position.shape[1])
+
+    def of_one_mode() -> tuple[Array, Array]:
+        log_det = frame.log_det + ndim * math.log(widening)
+        return log_normal_density(position / widening) - log_det, -position / widening**2
+
+    def of_modes() -> tuple[Array, Array]:
+        log_q, pull_back = jax.vjp(lambda z: mixture_log_density(paths.modes, z), paths.normal)
+        return log_q, matmul(pull_back(jnp.ones_like(log_q))[0], frame.axes.T)
+
+    if paths.room == 1:
+        return of_one_mode()
+    return lax.cond(paths.modes.weights.any(), of_modes, of_one_mode)
 
 
 def _launch(words: Array, paths: Paths, schedule: Schedule, move: Array, course: Course) -> Paths:
@@ -160,10 +202,10 @@ def _launch(words: Array, paths: Paths, schedule: Schedule, move: Array, course:
     (jitter, luck), velocity = uniform[:2].astype(paths.step.dtype), to_gaussian(uniform[2:]).T
     beta = _each(course, paths, _beta(schedule, index))
     step = _each(course, paths, jnp.exp(_at(schedule.log_steps, schedule, index)))
-    step *= 1 + _JITTER * (2 * jitter - 1)
+    step *= _LONGEST_STEP * (_SHORTEST_STEP / _LONGEST_STEP) ** (jitter**2)
     return paths._replace(
         position=paths.spot.position,
-        velocity=velocity + step[:, None] / 2 * _force(paths.spot, beta, paths.axes),
+        velocity=velocity + step[:, None] / 2 * _force(paths.spot, beta),
         step=step,
         energy=_energy(paths.spot, beta, velocity) - jnp.log(luck),
     )
@@ -180,12 +222,12 @@ def drift(
         lambda: _launch(words, paths, schedule, move, course),
         lambda: paths,
     )
-    position = paths.position + paths.step[:, None] * matmul(paths.velocity, paths.axes)
-    points = course.chart.from_normal(position, seam)
+    position = paths.position + paths.step[:, None] * paths.velocity
+    normal = paths.frame.centre + matmul(position, paths.frame.axes)
+    points = course.chart.from_normal(normal, seam)
     valid = in_support(points, course.chart.normal)
-    return paths._replace(position=position), Candidates(
-        jnp.where(valid[:, None], points, 0.5), valid
-    )
+    candidates = Candidates(jnp.where(valid[:, None], points, 0.5), valid)
+    return paths._replace(position=position, normal=normal), candidates
 
 
 def _land(
@@ -226,21 +268,20 @@ def kick(
     best: Array,
     course: Course,
 ) -> Paths:
-    position, (values, gradients) = paths.position, answer
-    log_q, pull_back = jax.vjp(lambda z: mixture_log_density(paths.mixture, z), position)
-    (q_gradient,) = pull_back(jnp.ones_like(log_q))
-    log_ratio = values - best + log_normal_density(position) - log_q
+    normal, (values, gradients), (log_q, q_gradient) = paths.normal, answer, _q(paths)
+    log_ratio = values - best + log_normal_density(normal) - log_q
+    gradients = matmul(course.chart.normal_gradient(gradients, normal) - normal, paths.frame.axes.T)
     new = Spot(
-        position=position,
+        position=paths.position,
         points=points,
         log_likelihood=values,
         log_q=log_q,
         log_ratio=jnp.where(jnp.isnan(log_ratio), -jnp.inf, log_ratio),
         q_gradient=q_gradient,
-        ratio_gradient=course.chart.normal_gradient(gradients, position) - position - q_gradient,
+        ratio_gradient=gradients - q_gradient,
     )
     move, lands = clock // schedule.leaps_per_move, (clock + 1) % schedule.leaps_per_move == 0
     beta = _each(course, paths, _beta(schedule, _indices(schedule, move)))
-    push = paths.step[:, None] * jnp.where(lands, 0.5, 1) * _force(new, beta, paths.axes)
+    push = paths.step[:, None] * jnp.where(lands, 0.5, 1) * _force(new, beta)
     paths = paths._replace(velocity=paths.velocity + push)
     return lax.cond(lands, lambda: _land(paths, new, beta, schedule, move, course), lambda: paths)

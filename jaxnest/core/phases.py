@@ -1,6 +1,7 @@
 """The task of each phase of a run."""
 
 from jaxnest.core.annealing import PathBatch
+from jaxnest.core.path_starts import PathStart
 from jaxnest.core.rounds import Round
 from jaxnest.core.scouts import Wave
 from jaxnest.core.stages import Stage
@@ -11,5 +12,6 @@ TASKS: dict[Phase, type[Task]] = {
     Phase.ROUNDS: Round,
     Phase.SCOUTS: Wave,
     Phase.STAGES: Stage,
+    Phase.PATH_STARTS: PathStart,
     Phase.PATHS: PathBatch,
 }

@@ -89,7 +89,7 @@ def sampler_of_way(way: Any) -> Sampler:
 
 
 def _samplers_of_round(state: State, live: LivePoints) -> tuple[Sampler, Sampler | None, Any]:
-    """The first to try. Under a trace, also one that needs gradients, and whether it is its turn."""
+    """The first to try. Under a trace, also one that needs gradients, and if it is its turn."""
     sampler, from_prior = state.settings.sampler, _draws_from_prior(live)
     if array_module(live.log_volume) is np:
         if from_prior:
@@ -130,7 +130,7 @@ class Round:
     def begin(cls, state: State) -> Self:
         live, size = live_points(state), state.settings.round_size
         sampler, next_sampler, leaves_it_to_next = _samplers_of_round(state, live)
-        words = words_at(state.seed, num_nested(state), Stream.LABELS)
+        words = words_at(state.seed, state.front.explored_at, Stream.LABELS)
         return cls(
             sampler=sampler,
             size=size,
@@ -290,7 +290,7 @@ def _commit(state: State, label_draws: Array, complete: Array) -> State:
     )
     earlier = front.log_z_dead + below_best(front.best, best)
     rank_variance = new * count * (count + new + 1) / (12 * (count + new) ** 2)
-    advanced = Front(
+    advanced = front._replace(
         round=round_,
         num_dead=front.num_dead + added,
         threshold=values[added - 1],
@@ -302,9 +302,7 @@ def _commit(state: State, label_draws: Array, complete: Array) -> State:
         log_z_live=xp.log(alive) - log_density,
         rank_excess=front.rank_excess + rank_sum / (count + new),
         rank_variance=front.rank_variance + rank_variance,
-        explored=front.explored,
         has_walked=front.has_walked | ~measured,
-        begun_at=front.begun_at,
         explored_at=state.num_evals,
     )
     advanced = cast_like(front, advanced._replace(explored=_is_explored(advanced, state)))

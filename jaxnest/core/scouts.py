@@ -36,9 +36,11 @@ from jaxnest.results.evidence import normalise
 # BFGS learns a direction a step, and its radius takes some steps to grow.
 _MOST_STEPS, _MOST_STEPS_PER_DIMENSION = 30, 4
 # A wave does not wait for its last climbers.
-_SHARE_LEFT_BEHIND = 0.05
+_ONE_LEFT_BEHIND_IN = 20
 # Waves go on to this share of the nested evaluations. While much may lie unseen, to the second.
 _SHARE_OF_EVALS, _SHARE_OF_EVALS_IN_DOUBT, _NEGLIGIBLE_UNSEEN = 0.05, 1.0, 0.005
+# And to this many waves, which have then tried most rows of the record.
+_MOST_WAVES, _MOST_WAVES_IN_DOUBT = 6, 32
 # Each wave starts from other rows of the record.
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
@@ -116,14 +118,16 @@ def _close_wave(state: State, scouting: Scouting) -> Scouting:
     peaks = to_host(_with_new_peaks(scouting.peaks, scouting.climbers))
     xp, log_z = array_module(peaks.log_mass), weigh_nested(state).log_z + state.front.best
     unseen = unseen_share(peaks, xp.fmax(log_z, normalise(peaks.log_mass)[0]))
-    share = xp.where(unseen > _NEGLIGIBLE_UNSEEN, _SHARE_OF_EVALS_IN_DOUBT, _SHARE_OF_EVALS)
+    in_doubt = unseen > _NEGLIGIBLE_UNSEEN
+    share = xp.where(in_doubt, _SHARE_OF_EVALS_IN_DOUBT, _SHARE_OF_EVALS)
     num_waves, spent = scouting.num_waves + 1, state.num_evals - state.front.explored_at
     nested_evals = state.front.explored_at - state.front.begun_at
+    is_spent = spent * ((num_waves + 0.5) / num_waves) > share * nested_evals
     return scouting._replace(
         peaks=peaks,
         num_waves=num_waves,
         clock=xp.full((), -1, np.int32),
-        finished=spent * ((num_waves + 0.5) / num_waves) > share * nested_evals,
+        finished=is_spent | (num_waves >= xp.where(in_doubt, _MOST_WAVES_IN_DOUBT, _MOST_WAVES)),
     )
 
 
@@ -163,7 +167,8 @@ class Wave:
     def _is_complete(self) -> Array:
         most_steps = _MOST_STEPS + _MOST_STEPS_PER_DIMENSION * len(self.seam)
         climbing = fetch(self.scouting.climbers.radius) > 0
-        return (fetch(self.scouting.clock) >= most_steps) | (climbing.mean() < _SHARE_LEFT_BEHIND)
+        few_are_left = climbing.sum() * _ONE_LEFT_BEHIND_IN < len(climbing)
+        return (fetch(self.scouting.clock) >= most_steps) | few_are_left
 
     def wants_points(self) -> Array:
         return ~self._is_complete() & can_afford(self.tally, self.cost, self.eval_limit)

@@ -13,7 +13,7 @@ from jaxnest.geometry.chart import Chart
 from jaxnest.model.evaluation import Traits
 from jaxnest.numerics.arrays import float_dtype
 from jaxnest.numerics.validation import positive_number, whole_number
-from jaxnest.samplers.auto import Auto
+from jaxnest.samplers.auto import MAX_REGION_NDIM, Auto
 from jaxnest.samplers.hamiltonian import Hamiltonian
 from jaxnest.samplers.protocol import Sampler
 from jaxnest.samplers.slice import Slice
@@ -37,6 +37,10 @@ _OVERSHOOT = 1.5
 _MOST_SCOUTED_DIMENSIONS = 64
 # In fewer, a mixture fits all but the oddest shapes.
 _LEAST_ANNEALED_DIMENSIONS = 4
+# The points that a fit learns from, for each live point. Weighty samples grow with the dimension.
+_TRAINING_POINTS, _TRAINING_POINTS_PER_DIMENSION = 1.25, 0.5
+# They set its cost, and stop growing at these live points, and at this number or 10 a dimension.
+_MOST_TRAINING_LIVE_POINTS, _MOST_TRAINING_POINTS = 4 * DEFAULT_NUM_LIVE, 16_000
 # Larger blocks are no faster, and a mixture's density takes memory for each of their rows.
 _LARGEST_BLOCK = 4800
 
@@ -104,6 +108,12 @@ class Settings:
     def num_paths(self) -> int:
         """In a batch of the annealed finish: a `refine_batch` of forward ones, and the backward."""
         return self.refine_batch + self.num_live // 2
+
+    @property
+    def training_size(self) -> int:
+        each = _TRAINING_POINTS + _TRAINING_POINTS_PER_DIMENSION * self.ndim
+        size = int(min(self.num_live, _MOST_TRAINING_LIVE_POINTS) * each)
+        return min(size, max(_MOST_TRAINING_POINTS, 10 * self.ndim))
 
     @property
     def tunes_itself(self) -> bool:
@@ -231,6 +241,12 @@ def _check_gradient(traits: Traits, sampler: Sampler) -> None:
         )
 
 
+def _least_live_points(sampler: Sampler, ndim: int) -> int:
+    """A region needs a covariance of the live points. The self-tuning walks can do without."""
+    only_walks = type(sampler) is Hamiltonian or (type(sampler) is Auto and ndim > MAX_REGION_NDIM)
+    return 10 if only_walks else max(10, 2 * ndim + 2)
+
+
 def configure(traits: Traits, given: dict[str, Any]) -> tuple[Settings, Goals]:
     options, ndim = _as_options(given), len(traits.periodic)
 
@@ -241,7 +257,7 @@ def configure(traits: Traits, given: dict[str, Any]) -> tuple[Settings, Goals]:
     sampler = Auto() if options.sampler is None else check_sampler(options.sampler)
     _check_gradient(traits, sampler)
     num_live = optional("num_live", whole_number, DEFAULT_NUM_LIVE)
-    if num_live < (least := max(10, 2 * ndim + 2)):
+    if num_live < (least := _least_live_points(sampler, ndim)):
         raise ValueError(
             f"num_live={num_live} is too few live points for {ndim} dimensions. "
             f"Use at least {least}, and better {max(400, 10 * ndim)}."

@@ -45,8 +45,10 @@ _TRUST = 0.25
 # The nested samples can be sparse in the very places that the mixture misses, so the share that
 # they find there is uncertain by this much of itself.
 DOUBT = 0.5
-# A mixture that misses more than this does not get there by more draws.
-_HOPELESS_MISS = 0.5
+# Where paths can take over, the draws must promise to get there within this many for each slot.
+_DRAWS_BEFORE_PATHS = 128
+# They get a second fit to show that, unless the first misses this much.
+_HOPELESS_MISS = 0.9
 # Enough draws to tell their own error.
 _FIRST_STAGE_IN_SLOTS = 2
 # Stages are kept short enough for the next fit to learn from them.
@@ -118,7 +120,7 @@ def _with_new_fit(state: State, refinement: Refinement, nested: Nested) -> Refin
     own = used_part(state)[0].points, nested.weights * ~nested.lineages.held_out
     # Both sources stand for the posterior; each counts by its effective size.
     sources = [(points, by_effective_size(w)) for points, w in (own, refinement.slots.samples)]
-    training = resampled(sources, importance.training_size(settings), 0.5)
+    training = resampled(sources, settings.training_size, 0.5)
     mixture = importance.fit(training, refinement.seam, np.int32(count), settings.chart, count)
     refinement = _in_new_unit(state, refinement._replace(mixture=mixture), nested)
     if (scouting := state.scouting) is None:
@@ -206,11 +208,15 @@ def _close_stage(state: State, refinement: Refinement, nested: Nested) -> State:
     too_few = _effective_size(xp.exp(estimate.log_weights)) < _ESS_MARGIN * state.goals.target_ess
     growth = xp.maximum(xp.where(too_noisy > 1, _PLANNING_MARGIN * too_noisy, 1), 1 + too_few)
 
-    fails = (variance > xp.maximum(wanted, LARGEST_ERROR) ** 2) & settings.tunes_itself
+    tolerable = xp.maximum(wanted, LARGEST_ERROR) ** 2
+    fails = (variance > tolerable) & settings.tunes_itself
     annealing = state.annealing
     may_anneal = np.False_ if annealing is None else annealing.num_batches == 0
-    allowed = draws_allowed(state, fails & ~(may_anneal & (missed > _HOPELESS_MISS)))
-    allowed = xp.where(has_target(state.goals) & ~(fails & may_anneal), np.inf, allowed)
+    allowed = xp.where(has_target(state.goals), np.inf, draws_allowed(state, fails))
+    before_paths = _DRAWS_BEFORE_PATHS * settings.num_slots
+    has_had_its_chance = (refinement.stage_start > 0) | ~(missed < _HOPELESS_MISS)
+    is_hopeless = has_had_its_chance & (variance * drawn > tolerable * before_paths)
+    allowed = xp.where(fails & may_anneal, before_paths * ~is_hopeless, allowed)
     size = xp.clip(allowed - drawn, 0, xp.minimum(growth - 1, _MAX_GROWTH) * drawn)
     size = xp.minimum(size, _MAX_STAGE_IN_SLOTS * settings.num_slots)
     batches = xp.ceil(size / settings.refine_batch).astype(np.int32)

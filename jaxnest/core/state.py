@@ -55,6 +55,9 @@ class Front(NamedTuple):
     begun_at: Array
     """The count of evaluations before this attempt; `explored_at` is that after its last round."""
     explored_at: Array
+    num_thinned: Array
+    """The first rows stand for many more, which gave the log of the volume `thinned_variance`."""
+    thinned_variance: Array
 
 
 class Pending(NamedTuple):
@@ -123,20 +126,23 @@ class Annealing(NamedTuple):
     slots: Slots
     log_unit: Array
     """Of the slots' weights, less the best ln L."""
-    count: Array
-    """Of forward paths; `squared_count` sums the squares of what each counts for."""
+    num_forward: Array
+    """Paths; `squared_count` sums the squares of what each counts for."""
     squared_count: Array
     missed: Array
     """Summed over them, like `missed_variance`: the share that their cap cut off."""
     missed_variance: Array
+    unrest: Array
+    """The squared change of ln Z with the last batch, beyond what noise explains."""
 
 
 class Phase(IntEnum):
     ROUNDS = 0
     SCOUTS = 1
     STAGES = 2
-    PATHS = 3
-    END = 4
+    PATH_STARTS = 3
+    PATHS = 4
+    END = 5
 
 
 @jax.tree_util.register_dataclass
@@ -217,7 +223,8 @@ def phase(state: State) -> Array:
         has_drawn = refinement.stage_is_open | (refinement.num_draws > 0)
         due.append((Phase.SCOUTS, state.front.has_walked & ~scouting.finished & ~has_drawn))
     if state.annealing is not None:
-        due.append((Phase.PATHS, state.annealing.is_due))
+        due.append((Phase.PATHS, state.annealing.is_open))
+        due.append((Phase.PATH_STARTS, state.annealing.is_due))
     if refinement is not None:
         due.append((Phase.STAGES, ~refinement.finished))
     code: Any = np.int32(Phase.END)
@@ -233,6 +240,7 @@ def _batch_costs(state: State) -> Array:
         Phase.ROUNDS: settings.cost(settings.round_size),
         Phase.SCOUTS: settings.cost_with_gradients(settings.refine_batch).evals,
         Phase.STAGES: settings.cost(settings.refine_batch),
+        Phase.PATH_STARTS: settings.cost_with_gradients(settings.training_size).evals,
         Phase.PATHS: settings.cost_with_gradients(settings.num_paths).evals,
     }
     return array_module(state.num_evals).array([costs.get(each, 0) for each in Phase], np.int32)

@@ -1,8 +1,8 @@
 """What a driver sees of the core: tasks that ask for points and are told their values.
 
 Between its first points and its last, a run is a `Round` for each nested round, a `Wave` for each
-wave of scouts, a `Stage` for each stage of the final phase, and a `PathBatch` for each batch of
-annealed paths. Every driver takes each of them through the same loop:
+wave of scouts, a `Stage` for each stage of the final phase, and a `PathStart` and a `PathBatch`
+for each batch of annealed paths. Every driver takes each of them through the same loop:
 
     while task.wants_points():
         task, request = task.ask()
@@ -39,7 +39,10 @@ class Task(Protocol):
         """Take up the work under way in a state, or start on the next."""
 
     def wants_points(self) -> Array:
-        """False once it is complete, or the budget is spent."""
+        """False once it is complete, or the budget is spent.
+
+        It compares only whole numbers: NumPy and XLA take turns in the loop, and must agree.
+        """
 
     def ask(self) -> tuple[Self, Any]:
         """The request has `points` of the unit cube, and what `tell` needs to see again."""

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxnest.core.settings import check_budget, configure
 from jaxnest.core.state import State, with_room
-from jaxnest.drivers.memory import check_run_fits
+from jaxnest.drivers.memory import check_run_fits, with_modest_room
 from jaxnest.model.model import Model
 from jaxnest.numerics.randomness import seed_words
 from jaxnest.numerics.validation import whole_number
@@ -80,7 +80,7 @@ def load_checkpoint(
             raise mismatch(path, f"its {name} is {saved[name]:g}, not {asked[name]:g}")
     if not np.array_equal(state.seed, seed_words(key)):
         raise mismatch(path, "it was started from another key")
-    room = max(settings.max_samples, saved["max_samples"])
+    room = max(with_modest_room(settings).max_samples, saved["max_samples"])
     settings = replace(settings, max_samples=room, chart=state.settings.chart)
     with jax.enable_x64(header["precision"] == "float64"):
         check_run_fits(evaluator, settings)

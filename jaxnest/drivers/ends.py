@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxnest.core.finish import ask_last, tell_last
 from jaxnest.core.first import ask_first, blank_tally, tell_first
+from jaxnest.core.path_starts import PathStart
 from jaxnest.core.settings import Goals, Settings
 from jaxnest.core.state import State, Tally
 from jaxnest.core.task import Task
@@ -21,6 +22,8 @@ def spread_of(settings: Settings) -> Spread:
 
 
 def answer(task: Task, points: Array, model: Evaluator, spread: Spread) -> Any:
+    if isinstance(task, PathStart) and not spread.batch_size:  # its one batch is very large
+        spread = spread._replace(batch_size=task.block)
     return (model.with_gradients if task.wants_gradients else model.log_likelihoods)(points, spread)
 
 

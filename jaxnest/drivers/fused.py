@@ -72,7 +72,8 @@ def _advance(state: State, model: TracedModel, max_steps: Array, pause_at: Array
     if state.scouting is not None:
         carry = _repeat([Phase.SCOUTS], carry, model, pause_at)
     if state.refinement is not None:
-        finishes = [Phase.STAGES] if state.annealing is None else [Phase.STAGES, Phase.PATHS]
+        paths = [] if state.annealing is None else [Phase.PATH_STARTS, Phase.PATHS]
+        finishes = [Phase.STAGES, *paths]
         carry = _repeat(finishes, carry, model, pause_at)
     return carry[0]
 

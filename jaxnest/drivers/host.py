@@ -19,10 +19,11 @@ from jaxnest.core.phases import TASKS
 from jaxnest.core.settings import Goals, Settings
 from jaxnest.core.stages import Stage
 from jaxnest.core.state import Phase, State, is_full, phase, used_part, with_room
+from jaxnest.core.thinning import thinned
 from jaxnest.drivers.compiling import caching_small_programs, compile_ahead, compiler_options
 from jaxnest.drivers.ends import answer, first_state, result_in_cube, spread_of
 from jaxnest.drivers.hot_loops import HotLoop, is_hot
-from jaxnest.drivers.memory import check_run_fits, next_room, run_fits
+from jaxnest.drivers.memory import check_run_fits, may_thin, next_room, run_fits, with_modest_room
 from jaxnest.model.evaluation import TracedModel, is_self_contained
 from jaxnest.model.memo import Notebook
 from jaxnest.model.python_evaluator import PythonEvaluator
@@ -34,6 +35,8 @@ from jaxnest.results.result import Result
 
 # How often a watcher gets its turn, and Ctrl-C where the host waits for a fused loop.
 _SLICE_SECONDS = 0.3
+# A record that stays this full when it is thinned gets more room too.
+_FULL_AFTER_THINNING = 0.9
 
 Watcher = Callable[[State, bool], Any]
 """Sees the state between two batches, and whether it is the last. It returns true to stop."""
@@ -71,6 +74,7 @@ class HostDriver:
         return getattr(self.model, "notebook", None)
 
     def start(self, key: Array, goals: Goals, settings: Settings) -> State:
+        settings = with_modest_room(settings)
         check_run_fits(self.model, settings)
         compile_ahead(self.model, goals, settings)
         return first_state(fetch(seed_words(key)), self.model, goals, settings)
@@ -102,6 +106,12 @@ class HostDriver:
 
     def _with_room_to_go_on(self, state: State) -> State:
         while state.settings.may_grow and is_full(state):
+            if may_thin(state.settings):
+                state = thinned(state)
+                if state.front.num_dead < _FULL_AFTER_THINNING * (
+                    state.settings.max_samples - state.settings.pool_size
+                ):
+                    break
             if (room := next_room(self.model, state.settings)) is None:
                 break
             state = with_room(state, room)
@@ -171,7 +181,7 @@ class HostDriver:
             state = self.advance(state, watch)
             result = self.conclude_in_cube(state)
             settings = next_attempt(result, state.settings, state.goals)
-            if settings is None or not run_fits(self.model, settings):
+            if settings is None or not run_fits(self.model, settings := with_modest_room(settings)):
                 return state, result
             compile_ahead(self.model, state.goals, settings)
             tally = state.tally._replace(num_evals=result.num_evals)

@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jaxnest.core.annealing import PathBatch
 from jaxnest.core.rounds import Round
+from jaxnest.core.scouts import Wave
 from jaxnest.drivers import fused
 from jaxnest.model.evaluation import Spread, TracedModel, is_self_contained
 from jaxnest.numerics.kernels import changed_leaves, kernel, with_changes
@@ -36,7 +38,7 @@ def is_hot(task: Any, model: Any, spread: Spread) -> bool:
     if not is_self_contained(model) or spread.devices:
         return False
     if not isinstance(task, Round):
-        return task.wants_gradients
+        return isinstance(task, Wave | PathBatch)
     is_long = int(task.tally.num_evals) >= _BATCHES_BEFORE_FUSING * task.cost.evals
     return is_long or calls.has_update(task.sampler)
 

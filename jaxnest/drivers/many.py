@@ -21,7 +21,7 @@ from jaxnest.drivers.cores import num_cores
 from jaxnest.drivers.dispatch import read_model
 from jaxnest.drivers.ends import with_parameters
 from jaxnest.drivers.host import HostDriver, on_host
-from jaxnest.drivers.memory import check_run_fits, runs_that_fit, sample_bytes
+from jaxnest.drivers.memory import check_run_fits, runs_that_fit, sample_bytes, with_modest_room
 from jaxnest.drivers.precision import runs_in_float64, warn_if_data_is_rounded
 from jaxnest.drivers.progress import progress_bar, reject_when_traced
 from jaxnest.drivers.stacks import Stack, split_stack
@@ -239,6 +239,7 @@ def run_many(
     x64 = runs_in_float64(model, options.get("sampler")) if in_python else float_dtype() == "f8"
     with jax.enable_x64(bool(x64)):
         settings, goals = configure(evaluator.traits, options)
+        settings = settings if under_trace else with_modest_room(settings)
         check_run_fits(evaluator, settings)
         least_rows = (
             settings.result_size if under_trace else settings.pool_size + settings.num_slots

@@ -22,6 +22,8 @@ _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 _PLAINLY_SMALL = 1 / 64
 # The runs in progress leave the rest to their results, and to the caller.
 _SHARE_FOR_RUNS = 1 / 4
+# In bytes. A record starts no larger, and from half of this it drops the rows without weight.
+_LARGE_RECORD = 256_000_000
 # Enough to fill any device.
 _MAX_RUNS_AT_ONCE = 1024
 
@@ -107,9 +109,25 @@ def run_fits(model: Any, settings: Settings) -> bool:
     return run_bytes(model, settings) + likelihood_bytes(model, settings) <= available_bytes()
 
 
+def _record_bytes(settings: Settings) -> int:
+    return settings.max_samples * settings.ndim * float_dtype().itemsize
+
+
+def may_thin(settings: Settings) -> bool:
+    return settings.tunes_itself and _record_bytes(settings) > _LARGE_RECORD / 2
+
+
+def with_modest_room(settings: Settings) -> Settings:
+    """For the host, which can make more."""
+    if not settings.may_grow or _record_bytes(settings) <= _LARGE_RECORD:
+        return settings
+    room = settings.max_samples * _LARGE_RECORD // _record_bytes(settings)
+    return replace(settings, max_samples=max(room, 2 * settings.pool_size))
+
+
 def next_room(model: Any, settings: Settings) -> int | None:
     """A larger `max_samples`, or None if the memory has none to give."""
-    for factor in (2, 1.25):
+    for factor in (1.25,) if may_thin(settings) else (2, 1.25):
         larger = replace(settings, max_samples=math.ceil(factor * settings.max_samples))
         if run_bytes(model, larger) <= available_bytes():
             return larger.max_samples

@@ -23,10 +23,10 @@ class Chart(NamedTuple):
     def uniform(self) -> Flags:
         return tuple(not flag for flag in self.normal)
 
-    def to_normal(self, points: Array, seam: Array) -> Array:
+    def to_normal(self, points: Array, seam: Array | float) -> Array:
         return to_normal(wrap(points - seam, self.periodic), self.uniform)
 
-    def from_normal(self, z: Array, seam: Array) -> Array:
+    def from_normal(self, z: Array, seam: Array | float) -> Array:
         return wrap(to_unit(z, self.uniform) + seam, self.periodic)
 
     def normal_gradient(self, gradient: Array, z: Array) -> Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnest.geometry.ellipsoids import Ellipsoid, from_residuals
+from jaxnest.geometry.ellipsoids import Ellipsoid, fit_widths, from_residuals
 from jaxnest.geometry.norms import single_distances, squared_distances
 from jaxnest.numerics.arrays import rows
 from jaxnest.numerics.sums import sums, total
@@ -58,6 +58,17 @@ def connected_components(links: Array) -> Array:
 
     start = jnp.arange(len(links), dtype=jnp.int32), jnp.array(True), jnp.int32(0)
     return lax.while_loop(lambda c: c[1] & (c[2] < _MAX_PASSES), spread, start)[0]
+
+
+def one_cluster(points: Array) -> Clusters:
+    """For points too few to show a covariance."""
+    metric, count = fit_widths(points), len(points)
+    return Clusters(
+        metric=metric,
+        labels=jnp.zeros(count, jnp.int32),
+        centres=jnp.broadcast_to(metric.centre, points.shape),
+        sizes=jnp.full(count, count, points.dtype),
+    )
 
 
 def find_clusters(points: Array, previous: Ellipsoid) -> Clusters:

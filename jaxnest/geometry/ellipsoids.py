@@ -66,6 +66,13 @@ def fit_covariance(points: Array) -> Ellipsoid:
     return from_residuals(centre, (points - centre) / len(points) ** 0.5)
 
 
+def fit_widths(points: Array) -> Ellipsoid:
+    """The diagonal of the covariance."""
+    centre = jnp.mean(points, axis=0)
+    widths = jnp.std(points, axis=0) + resolution(centre)
+    return Ellipsoid(centre, diagonal_matrix(widths), diagonal_matrix(1 / widths))
+
+
 def scatter_matrix(white: Array, mean: Array, weights: Array) -> Array:
     """The weighted sum of the residuals' outer products, for one or a batch of weighted means.
 

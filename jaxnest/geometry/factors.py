@@ -1,7 +1,7 @@
-"""Triangular factors of small matrices, with their inverses.
+"""Triangular factors of matrices, with their inverses.
 
-These replace LAPACK. On a CPU, jaxlib's batched routines wait on XLA's own thread pool, and
-deadlock when as many of them run at once as there are cores.
+For small ones, these replace LAPACK. On a CPU, jaxlib's batched routines wait on XLA's own thread
+pool, and deadlock when as many of them run at once as there are cores.
 """
 
 import jax.numpy as jnp
@@ -9,11 +9,22 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnest.numerics.arrays import matmul
+from jaxnest.numerics.lapack import one_matrix_at_a_time
+
+# Beyond this size, a loop over the rows takes far longer than LAPACK's blocks.
+_LARGEST_BY_HAND = 64
+
+
+def _with_inverse(upper: Array) -> tuple[Array, Array]:
+    identity = jnp.broadcast_to(np.eye(upper.shape[-1], dtype=upper.dtype), upper.shape)
+    return upper, lax.linalg.triangular_solve(upper, identity, left_side=True)
 
 
 def cholesky_with_inverse(matrix: Array) -> tuple[Array, Array]:
     """The upper U with U.T @ U = matrix, and its inverse, for one matrix or a batch."""
     size = matrix.shape[-1]
+    if size > _LARGEST_BY_HAND:
+        return one_matrix_at_a_time(lambda m: _with_inverse(jnp.linalg.cholesky(m).mT))(matrix)
     index = np.arange(size, dtype=np.int32)[:, None]
 
     def eliminate(k: Array, both: Array) -> Array:
@@ -31,6 +42,9 @@ def cholesky_with_inverse(matrix: Array) -> tuple[Array, Array]:
 def gram_schmidt_with_inverse(tall: Array) -> tuple[Array, Array]:
     """The same factors for `tall.T @ tall`, keeping the digits that this product would lose."""
     length, size = tall.shape
+    if size > _LARGEST_BY_HAND:
+        upper = jnp.linalg.qr(tall, mode="r")
+        return _with_inverse(upper * jnp.sign(jnp.diag(upper))[:, None])
 
     def project_out(k: Array, both: Array) -> Array:
         """Each row holds a column of `tall`, of the inverse and of the factor."""

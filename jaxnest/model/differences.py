@@ -1,6 +1,7 @@
 """Gradients of a likelihood that JAX cannot differentiate."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jax import Array, lax
@@ -22,7 +23,7 @@ def by_differences(
     step = np.finfo(points.dtype).eps ** _STEP_POWER * xp.maximum(xp.abs(points), 1)
     moved = points + xp.where(points < middle, step, -step)
 
-    def along(axis: Array) -> Array:
+    def along(axis: Any) -> Array:
         return fetch(evaluate(xp.where(axes == axis, moved, points)))
 
     each = np.arange(-1, len(axes))

@@ -3,7 +3,7 @@
 They take NumPy or JAX arrays.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -11,6 +11,9 @@ from jax import Array
 from jaxnest.numerics.arrays import once, pad_rows, rows
 from jaxnest.numerics.staging import array_module
 from jaxnest.numerics.sums import discounted_sums, running_sum, segment_sum
+
+# The live count of the rows that are left where a record has been thinned.
+THINNED_COUNT = 4
 
 
 class Record(NamedTuple):
@@ -62,13 +65,15 @@ def normalise(log_weights: Array) -> tuple[Array, Array]:
     return log_total, log_weights - log_total
 
 
-def live_counts(record: Record, rounds: Rounds, num_live: int) -> Array:
+def live_counts(record: Record, rounds: Rounds, num_live: int, num_thinned: Any = 0) -> Array:
     """How many points were alive as each one died; 0 for unused rows."""
     xp = array_module(record.died)
     last = xp.max(rounds.num_dead)
     index = xp.arange(len(record.died), dtype=np.int32)
     counts = num_live + rows(rounds.num_dead, record.died) - index
-    return xp.where(index < last + num_live, counts, 0)
+    return xp.where(
+        index < last + num_live, xp.where(index < num_thinned, THINNED_COUNT, counts), 0
+    )
 
 
 def classic_estimate(log_likelihood: Array, counts: Array) -> tuple[Array, Array]:

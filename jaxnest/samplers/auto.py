@@ -17,9 +17,11 @@ from jaxnest.samplers import cluster_ellipsoids, mlfriends
 from jaxnest.samplers.hamiltonian import (
     Hamiltonian,
     HamiltonianState,
+    first_leaps,
     learn_from_flights,
     start_flights,
 )
+from jaxnest.samplers.pace import Pace
 from jaxnest.samplers.protocol import Draws, LivePoints, Proposal, Sampler, as_arrays
 from jaxnest.samplers.regions import propose_in, unused
 from jaxnest.samplers.slice import Slice, SliceState, learn_from_walk, start_walk
@@ -28,7 +30,7 @@ from jaxnest.samplers.survey import Survey, in_unit_cube, num_surveyed, survey
 # Beyond this, one ball of the friends' region is nearly as large as the contour.
 _MAX_FRIENDS_NDIM = 6
 # Beyond this a region hardly ever pays, and leaving it out saves building and compiling it.
-_MAX_REGION_NDIM = 20
+MAX_REGION_NDIM = 20
 # One step in four is a pair move. The others then sweep the metric's axes and the cube's once each.
 _STEPS_PER_DIMENSION = 8 / 3
 # So that a walk in one or two dimensions also gets its pair move.
@@ -39,7 +41,11 @@ _EVALS_PER_STEP = 2.5
 _EVALS_PER_LEAP = 3
 # Where there are regions, trajectories are not worth compiling until steps need this many times
 # their least number.
-_STEPS_BEFORE_LEAPS = 4
+_STEPS_BEFORE_LEAPS = 16
+# The walks need only lead the finish to the posterior, which then does more with an evaluation.
+_MOST_GROWTH = 4
+# Each round, the idle walker's need is discounted by this, so that it gets another try in the end.
+_FORGIVENESS = 0.98
 # Regions measure the volume and refill thin modes, so they are worth this much in any case.
 _LEAST_EVALS_PER_POINT = 40
 # Testing this many draws against a region takes about as long as evaluating a cheap likelihood.
@@ -72,6 +78,13 @@ class AutoState(NamedTuple):
 
 def _least_steps(live: LivePoints) -> int:
     return int(_STEPS_PER_DIMENSION * live.points.shape[1]) + _EXTRA_STEPS
+
+
+def _leaps_expected(live: LivePoints) -> float:
+    """Before any have been tried."""
+    if live.points.shape[1] > MAX_REGION_NDIM:
+        return first_leaps(live)
+    return _STEPS_BEFORE_LEAPS * _least_steps(live) * _EVALS_PER_STEP / _EVALS_PER_LEAP
 
 
 @dataclass(frozen=True)
@@ -140,18 +153,24 @@ _learn_from_walk, _start_walk = kernel(2)(learn_from_walk), kernel()(start_walk)
 _learn_from_flights, _start_flights = kernel()(learn_from_flights), kernel()(start_flights)
 
 
+def _forgiven(pace: Pace, expected: float) -> Pace:
+    needed = fetch(pace.needed)
+    xp = array_module(needed)
+    return pace._replace(needed=xp.minimum(needed, xp.maximum(_FORGIVENESS * needed, expected)))
+
+
 def _learn(state: AutoState, live: LivePoints) -> AutoState:
-    way, flights = fetch(state.way), state.flights
+    way, flights, least = fetch(state.way), state.flights, _least_steps(live)
     walk = branch(
         way == Way.STEPS.value,
-        lambda: _learn_from_walk(state.walk, live, _least_steps(live)),
-        lambda: state.walk,
+        lambda: _learn_from_walk(state.walk, live, (least, _MOST_GROWTH * least)),
+        lambda: state.walk._replace(pace=_forgiven(state.walk.pace, least)),
     )
-    if flights is not None:
+    if (old := flights) is not None:
         flights = branch(
             way == Way.LEAPS.value,
-            lambda: _learn_from_flights(state.flights, live),
-            lambda: state.flights,
+            lambda: _learn_from_flights(old, live),
+            lambda: old._replace(pace=_forgiven(old.pace, _leaps_expected(live))),
         )
     return state._replace(walk=walk, flights=flights)
 
@@ -179,9 +198,7 @@ def _choose(state: AutoState, live: LivePoints) -> tuple[AutoState, Survey | Non
     return state._replace(way=way, regions=regions), None if any(live.normal) else found
 
 
-def _start(
-    key: Array, state: AutoState, live: LivePoints, found: Survey | None, last_way: Array
-) -> AutoState:
+def _start(key: Array, state: AutoState, live: LivePoints, found: Survey | None) -> AutoState:
     def walk() -> SliceState:
         in_own_axes = found or survey(replace(live, normal=()), state.walk.metric)
         return _start_walk(key, state.walk, in_own_axes, live)
@@ -191,7 +208,7 @@ def _start(
         return new
     flights = branch(
         state.way == Way.LEAPS.value,
-        lambda: _start_flights(key, state.flights, live, last_way != Way.LEAPS.value),
+        lambda: _start_flights(key, state.flights, live),
         lambda: state.flights,
     )
     return new._replace(flights=flights)
@@ -203,7 +220,7 @@ def first_way(key: Array, state: AutoState, live: LivePoints) -> AutoState:
         _choose(state, live)
         return state._replace(way=np.int32(Way.REGION))  # type: ignore[arg-type]
     way: Any = np.int32(Way.STEPS if state.flights is None else Way.LEAPS)
-    return _start(key, _learn(state._replace(way=way), live), live, None, way)
+    return _start(key, _learn(state._replace(way=way), live), live, None)
 
 
 @dataclass(frozen=True)
@@ -217,7 +234,7 @@ class Auto(Sampler):
     def init(self, key: Array, live: LivePoints, size: int) -> AutoState:
         ndim, least_steps = live.points.shape[1], _least_steps(live)
         regions, flights = None, Hamiltonian().init(key, live, size) if live.has_gradient else None
-        if ndim <= _MAX_REGION_NDIM:
+        if ndim <= MAX_REGION_NDIM:
             few = in_unit_cube(replace(live, points=live.points[: num_surveyed(live)]))
             if ndim <= _MAX_FRIENDS_NDIM:
                 bounds: Any = mlfriends.MLFriends().init(key, few, size)
@@ -225,15 +242,15 @@ class Auto(Sampler):
                 bounds = cluster_ellipsoids.init(key, few)
             metric = sphere(jnp.zeros(ndim), 1.0)
             regions = Regions(bounds=bounds, metric=metric, pass_rate=jnp.ones(()))
-        if regions is not None and flights is not None:
-            needed = _STEPS_BEFORE_LEAPS * least_steps * _EVALS_PER_STEP / _EVALS_PER_LEAP
-            flights = flights._replace(pace=flights.pace._replace(needed=jnp.asarray(needed)))
+        if flights is not None:
+            needed = jnp.asarray(_leaps_expected(live), float)
+            flights = flights._replace(pace=flights.pace._replace(needed=needed))
         walk = Slice(least_steps).init(key, live, size)
         return AutoState(way=jnp.int32(Way.REGION), regions=regions, walk=walk, flights=flights)
 
     def prepare(self, key: Array, state: AutoState, live: LivePoints) -> AutoState:
         chosen, found = _choose(_learn(state, live), live)
-        return _start(key, chosen, live, found, fetch(state.way))
+        return _start(key, chosen, live, found)
 
     def propose(
         self, key: Array, state: AutoState, live: LivePoints, size: int

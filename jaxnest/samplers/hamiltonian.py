@@ -14,23 +14,39 @@ from jax import Array, lax
 
 from jaxnest.geometry.chart import Chart
 from jaxnest.geometry.circle import wrap
-from jaxnest.geometry.ellipsoids import Ellipsoid, fit_covariance, resolution, sphere
+from jaxnest.geometry.ellipsoids import Ellipsoid, fit_covariance, fit_widths, sphere
 from jaxnest.geometry.factors import cholesky_with_inverse
-from jaxnest.numerics.arrays import diagonal_matrix, matmul
+from jaxnest.numerics.arrays import matmul
 from jaxnest.numerics.randomness import open_uniform, to_gaussian
 from jaxnest.numerics.staging import select
 from jaxnest.samplers.chains import Chains, blank_chains, start_chains
-from jaxnest.samplers.pace import Pace, Trail, adapted_pace, first_pace, shortest_way
+from jaxnest.samplers.pace import (
+    ALLOWED_MEMORY,
+    Pace,
+    Trail,
+    adapted_pace,
+    first_pace,
+    shortest_way,
+)
 from jaxnest.samplers.protocol import Draws, LivePoints, Proposal, Sampler
 from jaxnest.samplers.regions import unroll
 
 # A trajectory keeps its distance from the contour. It takes new momenta to forget ln L.
 _LEAST_MOVES = 6
-_LEAST_LEAPS, _MOST_LEAPS = 4 * _LEAST_MOVES, 1024
+_LEAST_LEAPS = 4 * _LEAST_MOVES
+# A step shrinks as the root of the dimension, so the first and the longest rounds take these leaps
+# for each. Beyond that, annealed paths get more out of a gradient.
+_FIRST_LEAPS_PER_ROOT, _MOST_LEAPS_PER_ROOT, _MOST_LEAPS_IN_FEW_DIMENSIONS = 4, 36, 144
+# Beyond these dimensions, the contour changes so slowly that a round may forget less.
+_FEW_DIMENSIONS = 16
 # Across the live points and no farther, as a longer trajectory comes back.
 _LONGEST_TIME = 1.5
-# The step is steered so that this share of the trajectories is accepted, with this gain.
-_TARGET_ACCEPTANCE, _GAIN, _DAMPING_MOVES = 0.6, 2.0, 200
+# The step is steered so that these shares of the leaps stay inside, and of the trajectories are
+# accepted. With every other leap outside, a chain in a ball would keep its ln L for ever.
+_TARGET_INSIDE, _TARGET_ACCEPTANCE = 0.6, 0.5
+_GAIN, _DAMPING_CHAINS = 2.0, 200
+# A round that accepted fewer or more was still tuning, and says nothing of the length needed.
+_ACCEPTANCE_WHEN_TUNED = 0.38, 0.75
 # Leapfrog under the prior's force loses its accuracy beyond this.
 _LARGEST_STEP = 0.8
 # A trajectory's step lies down to this factor below the nominal one, for the narrow places.
@@ -50,6 +66,8 @@ class Flight(NamedTuple):
     energy: Array
     """The most that each may have at its end."""
     takes_ties: Array
+    num_inside: Array
+    """The leaps of them all that have landed inside the contour."""
 
 
 class HamiltonianState(NamedTuple):
@@ -62,11 +80,15 @@ class HamiltonianState(NamedTuple):
     leaps_per_move: Array
     num_moves: Array
     scores: Array
-    """At the starts: the gradient of ln prior + β ln L, with β such that this mimics the contour."""
+    """At the starts: the gradient of ln prior + β ln L, with a β that mimics the contour."""
     start_values: Array
     metric: Ellipsoid
     step: Array
     pace: Pace
+
+
+def first_leaps(live: LivePoints) -> float:
+    return max(_LEAST_LEAPS, _FIRST_LEAPS_PER_ROOT * live.points.shape[1] ** 0.5)
 
 
 def _chart(live: LivePoints) -> Chart:
@@ -89,11 +111,7 @@ def _squared(vectors: Array) -> Array:
 
 def _first_metric(positions: Array) -> Ellipsoid:
     count, ndim = positions.shape
-    if count > 10 * ndim:
-        return fit_covariance(positions)
-    centre = jnp.mean(positions, axis=0)
-    widths = jnp.std(positions, axis=0) + resolution(centre)
-    return Ellipsoid(centre, diagonal_matrix(widths), diagonal_matrix(1 / widths))
+    return (fit_covariance if count > 10 * ndim else fit_widths)(positions)
 
 
 def _learned_metric(state: HamiltonianState, live: LivePoints) -> Ellipsoid:
@@ -122,28 +140,27 @@ def _squared_width(positions: Array, metric: Ellipsoid) -> Array:
 
 def learn_from_flights(state: HamiltonianState, live: LivePoints) -> HamiltonianState:
     """After a round of them."""
-    trail, tried = state.trail, state.num_moves * len(state.scores)
+    trail, ndim = state.trail, live.points.shape[1]
     strangers = 2 * _squared_width(_position(unroll(live)[0], live), state.metric)
 
     def distance(points: Array) -> Array:
         moved = shortest_way(_position(points, live) - _position(trail.start, live), live.periodic)
         return _squared(matmul(moved, state.metric.inverse)) / strangers
 
-    surplus = jnp.sum(state.chains.steps) - _TARGET_ACCEPTANCE * tried
-    step = state.step * jnp.exp(_GAIN * surplus / (tried + _DAMPING_MOVES))
+    acceptance, (low, high) = jnp.mean(state.chains.steps / state.num_moves), _ACCEPTANCE_WHEN_TUNED
+    is_tuned = (acceptance > low) & ((acceptance < high) | (state.step >= _LARGEST_STEP))
     distances = distance(trail.halfway), distance(state.chains.points)
+    limits = _LEAST_LEAPS, max(_MOST_LEAPS_PER_ROOT * ndim**0.5, _MOST_LEAPS_IN_FEW_DIMENSIONS)
+    allowed = ALLOWED_MEMORY ** min(_FEW_DIMENSIONS / ndim, 1) ** 0.5
+    pace = adapted_pace(state.pace, *distances, limits, allowed, power=2)
     return state._replace(
-        metric=_learned_metric(state, live),
-        step=jnp.minimum(step, _LARGEST_STEP).astype(state.step.dtype),
-        pace=adapted_pace(state.pace, *distances, _LEAST_LEAPS, _MOST_LEAPS),
+        metric=_learned_metric(state, live), pace=select(is_tuned, pace, state.pace)
     )
 
 
-def start_flights(
-    key: Array, state: HamiltonianState, live: LivePoints, is_first: Array
-) -> HamiltonianState:
+def start_flights(key: Array, state: HamiltonianState, live: LivePoints) -> HamiltonianState:
     positions, length = _position(unroll(live)[0], live), state.pace.length
-    metric = lax.cond(is_first, lambda: _first_metric(positions), lambda: state.metric)
+    metric = lax.cond(state.num_moves == 0, lambda: _first_metric(positions), lambda: state.metric)
     crossing = jnp.sqrt(_squared_width(positions, metric) / positions.shape[1]) / state.step
     leaps = jnp.ceil(jnp.fmin(length / _LEAST_MOVES, jnp.maximum(_LONGEST_TIME * crossing, 1)))
     chains = start_chains(key, live, len(state.scores))
@@ -170,6 +187,7 @@ def _launch(key: Array, state: HamiltonianState, live: LivePoints) -> Flight:
         step=step,
         energy=(_squared(pull) + _squared(velocity)) / 2 - jnp.log(luck),
         takes_ties=(state.chains.log_likelihood == live.threshold) | (tie < live.tie_share),
+        num_inside=jnp.zeros_like(state.step),
     )
 
 
@@ -192,6 +210,7 @@ class Hamiltonian(Sampler):
                 step=values,
                 energy=values,
                 takes_ties=jnp.zeros(size, bool),
+                num_inside=jnp.zeros(()),
             ),
             clock=jnp.int32(-1),
             leaps_per_move=jnp.int32(1),
@@ -200,13 +219,13 @@ class Hamiltonian(Sampler):
             start_values=values,
             metric=sphere(jnp.zeros(ndim), 1.0),
             step=jnp.asarray(min(ndim**-0.5, _LARGEST_STEP), float),
-            pace=first_pace(max(_LEAST_LEAPS, _LEAST_MOVES * ndim**0.5)),
+            pace=first_pace(first_leaps(live)),
         )
 
     def prepare(self, key: Array, state: HamiltonianState, live: LivePoints) -> HamiltonianState:
         has_flown = state.clock > 0
         state = lax.cond(has_flown, lambda: learn_from_flights(state, live), lambda: state)
-        return start_flights(key, state, live, ~has_flown)
+        return start_flights(key, state, live)
 
     def propose(
         self, key: Array, state: HamiltonianState, live: LivePoints, size: int
@@ -258,10 +277,18 @@ def _leap(
         steps=chains.steps + lands,
     )
     halfway = jnp.where(2 * moves <= state.num_moves, chains.points, state.trail.halfway)
+    num_inside, num_landed = (jnp.sum(x, dtype=kick.dtype) for x in (inside, lands))
+    num_inside += flight.num_inside
+    surplus = jnp.minimum(
+        num_inside / state.leaps_per_move - _TARGET_INSIDE * len(lands),
+        num_landed - _TARGET_ACCEPTANCE * len(lands),
+    )
+    step = state.step * jnp.exp((rest == 0) * _GAIN * surplus / (len(lands) + _DAMPING_CHAINS))
     return state._replace(
         chains=chains,
         trail=state.trail._replace(halfway=halfway),
-        flight=flight._replace(velocity=velocity),
+        step=jnp.minimum(step, _LARGEST_STEP),
+        flight=flight._replace(velocity=velocity, num_inside=num_inside),
     )
 
 

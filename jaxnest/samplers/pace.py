@@ -13,7 +13,7 @@ from jaxnest.numerics.sums import sums
 
 # A walk may end with this correlation to its start. The contours change over ndim rounds or so,
 # and the live points keep up with that as long as each generation forgets a good part.
-_ALLOWED_MEMORY = 0.5
+ALLOWED_MEMORY = 0.5
 # Fewer chains cannot tell their memory to 0.1, so small rounds are pooled.
 _LEAST_CHAINS = 200
 # From one measurement to the next. Too short a walk does more harm than too long a one.
@@ -40,10 +40,10 @@ class Trail(NamedTuple):
     halfway: Array
 
 
-def first_pace(length: float, needed: float | None = None) -> Pace:
+def first_pace(length: float) -> Pace:
     return Pace(
         length=jnp.asarray(length, float),
-        needed=jnp.asarray(needed or length, float),
+        needed=jnp.asarray(length, float),
         tally=jnp.zeros(3),
     )
 
@@ -54,25 +54,32 @@ def shortest_way(displacements: Array, periodic: Periodic) -> Array:
     return displacements - jnp.where(np.array(periodic), jnp.round(displacements), 0)
 
 
-def adapted_pace(pace: Pace, halfway: Array, whole: Array, least: float, most: float) -> Pace:
+def adapted_pace(
+    pace: Pace,
+    halfway: Array,
+    whole: Array,
+    limits: tuple[float, float],
+    allowed: float = ALLOWED_MEMORY,
+    power: int = 1,
+) -> Pace:
     """From each chain's squared distance from its start, as a share of that between strangers.
 
     The share that is missing is the chains' memory, unless they are shut in separate modes. That
     shows when the second half of a walk gets no farther than the first: the distance grows by the
-    factor 1 + sqrt(memory), whatever the shape that confines it.
+    factor 1 + sqrt(memory), whatever the shape that confines it. A walk that is far too short
+    gains squared distance as this `power` of its length.
     """
     growth = jnp.clip(jnp.log(whole / halfway), -_LARGEST_LOG_GROWTH, _LARGEST_LOG_GROWTH)
     growth = jnp.where((halfway > 0) & (whole > 0), growth, math.log(2))
     tally = pace.tally + jnp.stack([len(whole), *sums(jnp.fmin(whole, _FARTHEST), growth)])
     count, distance, growth = tally
     by_distance, by_growth = 1 - distance / count, jnp.expm1(jnp.maximum(growth, 0) / count) ** 2
-    memory = jnp.where(
-        by_growth < _ALLOWED_MEMORY, jnp.minimum(by_growth, by_distance), by_distance
-    )
-    factor = math.log(_ALLOWED_MEMORY) / jnp.log(jnp.clip(memory, 1e-3, 1 - 1e-6))
+    memory = jnp.where(by_growth < ALLOWED_MEMORY, jnp.minimum(by_growth, by_distance), by_distance)
+    factor = math.log(allowed) / jnp.log(jnp.clip(memory, 1e-3, 1 - 1e-6))
+    factor **= 1 / power
     new = Pace(
-        length=jnp.clip(pace.length * jnp.clip(factor, _FASTEST_FALL, _FASTEST_RISE), least, most),
-        needed=jnp.maximum(pace.length * factor, least),
+        length=jnp.clip(pace.length * jnp.clip(factor, _FASTEST_FALL, _FASTEST_RISE), *limits),
+        needed=jnp.maximum(pace.length * factor, limits[0]),
         tally=jnp.zeros_like(tally),
     )
     return select(count >= _LEAST_CHAINS, new, pace._replace(tally=tally))

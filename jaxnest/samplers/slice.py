@@ -91,7 +91,7 @@ def _directions(
     return directions, jnp.pad(is_jump, (2 * ndim, 0))
 
 
-def learn_from_walk(state: SliceState, live: LivePoints, least_steps: int) -> SliceState:
+def learn_from_walk(state: SliceState, live: LivePoints, limits: tuple[int, int]) -> SliceState:
     """After a round of steps."""
 
     def distance(points: Array) -> Array:
@@ -99,8 +99,7 @@ def learn_from_walk(state: SliceState, live: LivePoints, least_steps: int) -> Sl
         return jnp.mean(matmul(moved, state.metric.inverse) ** 2, axis=1) / 2
 
     distances = distance(state.trail.halfway), distance(state.chains.points)
-    most = _MOST_GROWTH * least_steps
-    return state._replace(pace=adapted_pace(state.pace, *distances, least_steps, most))
+    return state._replace(pace=adapted_pace(state.pace, *distances, limits))
 
 
 def _num_steps(state: SliceState) -> Array:
@@ -182,7 +181,8 @@ class Slice(Sampler):
     def prepare(self, key: Array, state: SliceState, live: LivePoints) -> SliceState:
         if self.num_steps is None:
             has_walked = state.chains.steps[0] > 0
-            state = select(has_walked, learn_from_walk(state, live, self.steps(live)), state)
+            limits = self.steps(live), _MOST_GROWTH * self.steps(live)
+            state = select(has_walked, learn_from_walk(state, live, limits), state)
         return start_walk(key, state, survey(live, state.metric), live)
 
     def propose(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnest.geometry.clusters import Clusters, find_clusters
+from jaxnest.geometry.clusters import Clusters, find_clusters, one_cluster
 from jaxnest.geometry.ellipsoids import Ellipsoid
 from jaxnest.geometry.norms import squared_distances
 from jaxnest.numerics.arrays import rows
@@ -56,4 +56,6 @@ def survey(live: LivePoints, previous: Ellipsoid) -> Survey:
     points, seam = unroll(live)
     if (size := num_surveyed(live)) < len(points):
         points = _thinned(points, previous, size)
-    return Survey(points=points, seam=seam, clusters=find_clusters(points, previous))
+    has_enough = len(points) >= 2 * points.shape[1] + 2
+    clusters = find_clusters(points, previous) if has_enough else one_cluster(points)
+    return Survey(points=points, seam=seam, clusters=clusters)

@@ -75,6 +75,8 @@ FRONT = {
     "population/0/has_walked": "has_walked",
     "population/0/begun_at": "begun_at",
     "population/0/explored_at": "explored_at",
+    "population/0/thinned/rows": "num_thinned",
+    "population/0/thinned/variance": "thinned_variance",
 }
 PENDING = {
     "population/0/pending/points": "points",

@@ -89,7 +89,8 @@ def _tail_or_series(log_tail: Array, y: Array, upper: Array, series: Array) -> A
 
 def _far_gamma_log_tail(y: Array, upper: Array, a: Array) -> Array:
     """By the continued fractions of the two incomplete gamma functions."""
-    x, above, below = jnp.exp(y), 0.0, 0.0
+    x = jnp.exp(y)
+    above = below = jnp.zeros_like(x)
     for k in range(_FRACTION_TERMS, 0, -1):
         above = k * (a - k) / (x - a + 2 * k + 1 + above)
         below = k * x / (a - x + k + below)

@@ -1,0 +1,132 @@
+"""The start of a batch of annealed paths: a new fit to the posterior, with its gradients."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxnest.core import importance
+from jaxnest.core.annealing import course_of
+from jaxnest.core.nested import by_effective_size, resampled, weigh_nested
+from jaxnest.core.paths import Candidates, start_paths
+from jaxnest.core.settings import Cost
+from jaxnest.core.state import State, Stream, Tally, eval_limit, used_part
+from jaxnest.core.task import can_afford, count_values
+from jaxnest.geometry.chart import Chart
+from jaxnest.geometry.ellipsoids import Ellipsoid
+from jaxnest.geometry.regression import fit_with_scores
+from jaxnest.numerics.kernels import kernel
+from jaxnest.numerics.normal import log_normal_density
+from jaxnest.numerics.randomness import draw_uniform, words_at
+from jaxnest.numerics.staging import array_module, branch, fetch
+from jaxnest.results.evidence import normalise
+
+# A peak with this share of the mass gets a component of its own.
+_LEAST_SHARE_OF_MODE = 0.02
+# An end of a path counts for at most this many of the other samples.
+_MOST_TRUST = 25
+
+
+def _training_points(state: State) -> Array:
+    """The paths' own ends count as much as all else, as only they are known to be independent."""
+    assert state.refinement is not None and state.annealing is not None
+    nested = used_part(state)[0].points, weigh_nested(state).weights
+    *others, (ends, own) = (
+        (points, by_effective_size(weights))
+        for points, weights in (
+            nested,
+            state.refinement.slots.samples,
+            state.annealing.slots.samples,
+        )
+    )
+    xp, total = array_module(own), sum(weights.sum() for _, weights in others)
+    own = own * xp.minimum(total / xp.maximum(own.sum(), 1), _MOST_TRUST)
+    return resampled([*others, (ends, own)], state.settings.training_size, 0.5)
+
+
+def _num_modes(state: State) -> Array:
+    xp = array_module(state.num_evals)
+    if state.scouting is None:
+        return xp.ones((), np.int32)
+    shares = xp.exp(normalise(state.scouting.peaks.log_mass)[1])
+    return xp.maximum(xp.sum(shares > _LEAST_SHARE_OF_MODE), 1).astype(np.int32)
+
+
+@kernel(3)
+def _fit_gaussian(
+    points: Array, answer: tuple[Array, Array], seam: Array, chart: Chart
+) -> Ellipsoid:
+    z, (values, gradients) = chart.to_normal(points, seam), answer
+    return fit_with_scores(
+        z, values + log_normal_density(z), chart.normal_gradient(gradients, z) - z
+    )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class PathStart:
+    """The `Task` of taking the gradients at the points that q is fitted to. It has one batch."""
+
+    cost: Cost = field(metadata={"static": True})
+    block: int = field(metadata={"static": True})
+    """The most points that the likelihood should get at once."""
+    eval_limit: Array
+    tally: Tally
+    points: Array
+    answer: tuple[Array, Array]
+    is_told: Array
+
+    @classmethod
+    def begin(cls, state: State) -> Self:
+        points = _training_points(state)
+        xp = array_module(points)
+        return cls(
+            cost=state.settings.cost_with_gradients(len(points)),
+            block=state.settings.refine_batch,
+            eval_limit=eval_limit(state),
+            tally=state.tally,
+            points=points,
+            answer=(xp.zeros_like(points[:, 0]), xp.zeros_like(points)),
+            is_told=xp.zeros((), bool),
+        )
+
+    @property
+    def wants_gradients(self) -> bool:
+        return True
+
+    def wants_points(self) -> Array:
+        return ~self.is_told & can_afford(self.tally, self.cost, self.eval_limit)
+
+    def ask(self) -> tuple[Self, Candidates]:
+        return self, Candidates(self.points, np.True_)  # type: ignore[arg-type]
+
+    def tell(self, request: Candidates, answer: tuple[Array, Array]) -> Self:
+        tally, values = count_values(self.tally, answer[0], request.valid, self.cost, explores=True)
+        return replace(self, tally=tally, answer=(values, answer[1]), is_told=~self.is_told)
+
+    def _opened(self, state: State) -> Any:
+        settings, annealing, xp = state.settings, state.annealing, array_module(state.num_evals)
+        assert annealing is not None and state.refinement is not None
+        seam, num_modes, count = state.refinement.seam, _num_modes(state), annealing.paths.room
+        gaussian = _fit_gaussian(self.points, self.answer, seam, settings.chart)
+        modes = branch(
+            (num_modes > 1) & (count > 1),
+            lambda: importance.fit(self.points, seam, num_modes, settings.chart, count),
+            lambda: jax.tree.map(xp.zeros_like, annealing.paths.modes),
+        )
+        nested = used_part(state)[0].points, weigh_nested(state).weights
+        words = words_at(state.seed, state.num_evals, Stream.PATH_STARTS)
+        for_offset = words_at(state.seed, state.num_evals, Stream.TIES)
+        offset = fetch(draw_uniform(for_offset, (), seam.dtype))
+        samples = resampled([nested], settings.num_paths - settings.refine_batch, offset)
+        paths = start_paths(words, gaussian, modes, samples, seam, course_of(settings))
+        return annealing._replace(
+            paths=paths, clock=xp.full((), -1, np.int32), is_open=xp.ones((), bool)
+        )
+
+    def end(self, state: State) -> State:
+        state = replace(state, tally=self.tally)
+        annealing = branch(self.is_told, lambda: self._opened(state), lambda: state.annealing)
+        return replace(state, annealing=annealing)
