@@ -19,6 +19,7 @@ _SAMPLERS: dict[str, Callable[[], jn.Sampler]] = {
     "mlfriends": jn.MLFriends,
     "ellipsoids": jn.MultiEllipsoid,
     "slice": jn.Slice,
+    "hamiltonian": jn.Hamiltonian,
     "friendswalk": jn.FriendsWalk,
     "metropolis": lambda: jn.Metropolis(50),
     "rejection": jn.Rejection,
@@ -34,6 +35,7 @@ _CONTOURS: dict[str, Callable[[int], problems.ContourProblem]] = {
     "pyramid": problems.Pyramid,
     "multiscale": problems.Pyramid.multiscale,
     "gaussian": problems.GaussianContours,
+    "bananas": problems.Bananas,
     "modes": problems.Pyramids,
 }
 

@@ -48,7 +48,7 @@ from jaxnest.results.evidence import Estimate, normalise
 _CAP = 25.0
 # The cap depends on Z, and Z on the cap.
 _CAP_ITERATIONS = 8
-# ln(1 + the weights' relative variance) that paths aim for, and below which longer ones gain little.
+# ln(1 + the weights' relative variance) to aim for, and that below which longer paths gain little.
 _WANTED_SPREAD, _TOLERABLE_SPREAD = 0.45, 0.85
 # From one batch to the next. Slow growth leaves the schedule time to settle.
 _MOST_GROWTH = 4

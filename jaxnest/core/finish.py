@@ -19,7 +19,7 @@ from jaxnest.core.state import State, num_nested, used_part
 from jaxnest.geometry.peaks import unseen_share
 from jaxnest.numerics.arrays import pad_rows, read_rows, rows, write_rows
 from jaxnest.numerics.staging import array_module, select
-from jaxnest.results.checks import check_run, stands_alone
+from jaxnest.results.checks import check_run
 from jaxnest.results.evidence import (
     THINNED_COUNT,
     Estimate,
@@ -82,13 +82,11 @@ def _refined_posterior(state: State, weighed: Nested, nested: Estimate) -> Poste
     weights = xp.where(share > 0, share * xp.exp(refined.log_weights), 0)
     weights += (1 - share) * pad_rows(weighed.weights, len(weights))
     missed, measured = missed_share(refinement, weighed), state.rounds.measured[state.front.round]
-    # The walks of a run that tunes itself need only lead the final phase to the posterior.
-    is_excused = stands_alone(missed) & state.front.has_walked & state.settings.tunes_itself
     return _with_slots(
         state,
         Estimate(log_z=log_z, variance=joint_variance, log_weights=xp.log(weights)),
         refinement.slots,
-        is_measured=(measured | (joint_variance < variance)) & ~is_excused,
+        is_measured=measured | (joint_variance < variance),
         kinship=kinship,
         missed=missed,
     )
@@ -209,6 +207,7 @@ def tell_last(state: State, posterior: Posterior, probes: Probes, values: Array)
             kinship=posterior.kinship,
             missed=posterior.missed,
             unseen=unseen,
+            walks_only_lead=front.has_walked & settings.tunes_itself,
             num_live=settings.num_live,
         ),
         classic_log_z=classic_log_z + offset,

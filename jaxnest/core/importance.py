@@ -29,6 +29,8 @@ _MAX_COMPONENTS = 96
 _COVERED = 0.5
 # Nor if they would be fewer than this share. Together, peaks get at most half.
 _LEAST_PEAK_WEIGHT = 1e-4
+# A peak that claims far more than all the evidence that the draws found has the wrong shape.
+_LARGEST_LOG_SHARE = 2.0
 
 
 class ImportanceDraws(NamedTuple):
@@ -59,11 +61,12 @@ def fit(points: Array, seam: Array, num_used: Array, chart: Chart, count: int) -
 
 
 @kernel()
-def weigh_peaks(mixture: Mixture, peaks: Peaks, log_z: Array) -> Array:
+def weigh_peaks(mixture: Mixture, peaks: Peaks, log_z: Array, is_measured: Array) -> Array:
     """Each peak's share of the draws: its mass, as far as the mixture does not cover it."""
     covered = jnp.exp(mixture_log_density(mixture, peaks.position) + log_z - peaks.height)
     weights = jnp.exp(jnp.minimum(peaks.log_mass - log_z, 0)) * (1 - covered / _COVERED)
-    weights = jnp.where(weights > _LEAST_PEAK_WEIGHT, weights, 0)
+    is_misshapen = is_measured & (peaks.log_mass - log_z > _LARGEST_LOG_SHARE)
+    weights = jnp.where((weights > _LEAST_PEAK_WEIGHT) & ~is_misshapen, weights, 0)
     return weights / jnp.maximum(1 + jnp.sum(weights), 2 * jnp.sum(weights))
 
 

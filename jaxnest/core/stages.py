@@ -104,7 +104,7 @@ def _in_new_unit(state: State, refinement: Refinement, nested: Nested) -> Refine
     if state.scouting is not None:
         in_peaks = normalise(state.scouting.peaks.log_mass)[0] - state.front.best
         guess = xp.where(has_drawn, guess, in_peaks)
-    log_unit = xp.where(guess > nested.log_z, guess - nested.log_z, 0).astype(
+    log_unit = xp.where((guess > nested.log_z) & (guess < np.inf), guess - nested.log_z, 0).astype(
         refinement.log_unit.dtype
     )
     factor = xp.where(has_drawn, xp.exp(refinement.log_unit - log_unit), 0)
@@ -130,7 +130,9 @@ def _with_new_fit(state: State, refinement: Refinement, nested: Nested) -> Refin
     )
     weights = branch(
         (scouting.peaks.height > -np.inf).any(),
-        lambda: fetch(importance.weigh_peaks(mixture, scouting.peaks, log_z)),
+        lambda: fetch(
+            importance.weigh_peaks(mixture, scouting.peaks, log_z, refinement.num_draws > 0)
+        ),
         lambda: refinement.peak_weights,
     )
     return refinement._replace(peak_weights=weights)

@@ -1,6 +1,6 @@
 """Test problems: integrals with a known ln Z, and likelihoods with known contour volumes."""
 
-from jaxnest.problems.contours import ContourProblem, GaussianContours, Pyramid, Pyramids
+from jaxnest.problems.contours import Bananas, ContourProblem, GaussianContours, Pyramid, Pyramids
 from jaxnest.problems.integrals import (
     Problem,
     correlated_gaussian,
@@ -11,6 +11,7 @@ from jaxnest.problems.integrals import (
 )
 
 __all__ = [
+    "Bananas",
     "ContourProblem",
     "GaussianContours",
     "Problem",

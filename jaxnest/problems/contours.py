@@ -128,6 +128,42 @@ class GaussianContours(ContourProblem):
 
 
 @dataclass(frozen=True)
+class Bananas(ContourProblem):
+    """Balls, with half of the axes squeezed to `thickness` and bent along parabolas.
+
+    Bending keeps the volume.
+    """
+
+    thickness: float = 0.003
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        positive_number("thickness", self.thickness, below=0.25)
+
+    @property
+    def _log_unit_volume(self) -> float:
+        return log_unit_ball_volume(self.ndim) + self.ndim // 2 * math.log(self.thickness)
+
+    @property
+    def max_log_volume(self) -> float:
+        return self._log_unit_volume + self.ndim * math.log(0.5)
+
+    def log_likelihood(self, u: Any) -> Any:
+        pairs = self.ndim // 2
+        along, across = u[..., pairs:] - 0.5, u[..., :pairs] - 0.5
+        across = (across - 1.5 * along[..., :pairs] ** 2) / self.thickness
+        return -0.5 * ((along**2).sum(axis=-1) + (across**2).sum(axis=-1))
+
+    def log_volume(self, log_likelihood: Any) -> Any:
+        xp = array_module(log_likelihood)
+        return self._log_unit_volume + self.ndim / 2 * xp.log(-2 * xp.asarray(log_likelihood))
+
+    def log_volume_step(self, log_volume: float) -> float:
+        log_radius = (log_volume - self._log_unit_volume) / self.ndim
+        return self.ndim * (1 + math.exp(min(-log_radius, 700)) / (2 * self.thickness))
+
+
+@dataclass(frozen=True)
 class Pyramids(ContourProblem):
     """Equally high pyramids along the cube's diagonal, each with less volume than the last.
 

@@ -68,14 +68,22 @@ def check_run(
     kinship: Array,
     missed: Array,
     unseen: Array,
+    walks_only_lead: Array,
     num_live: int,
 ) -> Checks:
+    """Where walks only lead a finish to the posterior, and that stands alone, their flaws do not
+    bear on the result.
+    """
     limit = max(_WEIGHT_LIMIT, _WEIGHT_LIMIT_IN_LIVE_POINTS / num_live)
     xp = array_module(log_weights)
     not_merged = xp.asarray(np.nan, log_weights.dtype)
+
+    def unless_excused(p: Array) -> Array:
+        return xp.where((p < SIGNIFICANCE) & walks_only_lead & stands_alone(missed), np.nan, p)
+
     return Checks(
-        insertion_p=two_sided_p(insertion_z),
-        volume_p=two_sided_p(volume_z),
+        insertion_p=unless_excused(two_sided_p(insertion_z)),
+        volume_p=unless_excused(two_sided_p(volume_z)),
         max_weight=xp.exp(log_weights.max()),
         weight_limit=xp.asarray(limit, log_weights.dtype),
         scatter_p=not_merged,

@@ -14,12 +14,12 @@ from jax import Array, lax
 
 from jaxnest.geometry.chart import Chart
 from jaxnest.geometry.circle import wrap
-from jaxnest.geometry.ellipsoids import Ellipsoid, fit_covariance, fit_widths, sphere
-from jaxnest.geometry.factors import cholesky_with_inverse
+from jaxnest.geometry.ellipsoids import Ellipsoid, sphere
 from jaxnest.numerics.arrays import matmul
 from jaxnest.numerics.randomness import open_uniform, to_gaussian
 from jaxnest.numerics.staging import select
 from jaxnest.samplers.chains import Chains, blank_chains, start_chains
+from jaxnest.samplers.metrics import Metrics, first_metrics, fit_metrics, with_scores
 from jaxnest.samplers.pace import (
     ALLOWED_MEMORY,
     Pace,
@@ -51,10 +51,6 @@ _ACCEPTANCE_WHEN_TUNED = 0.38, 0.75
 _LARGEST_STEP = 0.8
 # A trajectory's step lies down to this factor below the nominal one, for the narrow places.
 _JITTER = 3.0
-# The metric averages over about this many gradients for each dimension.
-_GRADIENTS_PER_DIMENSION = 2
-# No gradient counts for more than this many times the typical one.
-_LARGEST_GRADIENT = 4.0
 
 
 class Flight(NamedTuple):
@@ -80,11 +76,15 @@ class HamiltonianState(NamedTuple):
     leaps_per_move: Array
     num_moves: Array
     scores: Array
-    """At the starts: the gradient of ln prior + β ln L, with a β that mimics the contour."""
+    """At the starts: the gradient of β ln L, with a β that mimics the contour."""
     start_values: Array
-    metric: Ellipsoid
+    metrics: Metrics
     step: Array
     pace: Pace
+
+    @property
+    def metric(self) -> Ellipsoid:
+        return self.metrics.in_use
 
 
 def first_leaps(live: LivePoints) -> float:
@@ -109,31 +109,6 @@ def _squared(vectors: Array) -> Array:
     return jnp.sum(vectors**2, axis=1)
 
 
-def _first_metric(positions: Array) -> Ellipsoid:
-    count, ndim = positions.shape
-    return (fit_covariance if count > 10 * ndim else fit_widths)(positions)
-
-
-def _learned_metric(state: HamiltonianState, live: LivePoints) -> Ellipsoid:
-    """The scores' covariance is the precision. Unlike that of the points, it ignores the gaps
-    between modes, and shows a narrow direction however few the points. Only starts that have died
-    count, so that no chain moves in a metric that depends on its own start.
-    """
-    metric, ndim = state.metric, live.points.shape[1]
-    white = matmul(state.scores, metric.axes.T)
-    sizes = _squared(white)
-    counts = (state.start_values <= live.threshold) & (sizes > 0) & (sizes < jnp.inf)
-    count = jnp.sum(counts, dtype=sizes.dtype)
-    typical = jnp.exp(jnp.sum(jnp.where(counts, jnp.log(sizes), 0)) / jnp.maximum(count, 1))
-    scale = jnp.sqrt(jnp.minimum(_LARGEST_GRADIENT**2 * typical / sizes, 1))
-    white = jnp.where(counts[:, None], white * scale[:, None], 0)
-    past = _GRADIENTS_PER_DIMENSION * ndim
-    precision = (matmul(white.T, white) + past * np.eye(ndim, dtype=white.dtype)) / (count + past)
-    factor, inverse = cholesky_with_inverse(precision)
-    new = Ellipsoid(metric.centre, matmul(inverse.T, metric.axes), matmul(metric.inverse, factor.T))
-    return select(jnp.isfinite(inverse).all(), new, metric)
-
-
 def _squared_width(positions: Array, metric: Ellipsoid) -> Array:
     return jnp.mean(_squared(matmul(positions - jnp.mean(positions, axis=0), metric.inverse)))
 
@@ -151,17 +126,17 @@ def learn_from_flights(state: HamiltonianState, live: LivePoints) -> Hamiltonian
     is_tuned = (acceptance > low) & ((acceptance < high) | (state.step >= _LARGEST_STEP))
     distances = distance(trail.halfway), distance(state.chains.points)
     limits = _LEAST_LEAPS, max(_MOST_LEAPS_PER_ROOT * ndim**0.5, _MOST_LEAPS_IN_FEW_DIMENSIONS)
-    allowed = ALLOWED_MEMORY ** min(_FEW_DIMENSIONS / ndim, 1) ** 0.5
-    pace = adapted_pace(state.pace, *distances, limits, allowed, power=2)
-    return state._replace(
-        metric=_learned_metric(state, live), pace=select(is_tuned, pace, state.pace)
-    )
+    slowness = max(ndim / _FEW_DIMENSIONS, 1) ** 0.5
+    pace = adapted_pace(state.pace, *distances, limits, ALLOWED_MEMORY ** (1 / slowness), power=2)
+    has_died = state.start_values <= live.threshold
+    metrics = with_scores(state.metrics, state.scores, has_died, live.periodic, slowness)
+    return state._replace(metrics=metrics, pace=select(is_tuned, pace, state.pace))
 
 
 def start_flights(key: Array, state: HamiltonianState, live: LivePoints) -> HamiltonianState:
     positions, length = _position(unroll(live)[0], live), state.pace.length
-    metric = lax.cond(state.num_moves == 0, lambda: _first_metric(positions), lambda: state.metric)
-    crossing = jnp.sqrt(_squared_width(positions, metric) / positions.shape[1]) / state.step
+    metrics = lax.cond(state.num_moves == 0, lambda: fit_metrics(positions), lambda: state.metrics)
+    crossing = jnp.sqrt(_squared_width(positions, metrics.in_use) / positions.shape[1]) / state.step
     leaps = jnp.ceil(jnp.fmin(length / _LEAST_MOVES, jnp.maximum(_LONGEST_TIME * crossing, 1)))
     chains = start_chains(key, live, len(state.scores))
     return state._replace(
@@ -171,7 +146,7 @@ def start_flights(key: Array, state: HamiltonianState, live: LivePoints) -> Hami
         leaps_per_move=leaps.astype(jnp.int32),
         num_moves=2 * jnp.ceil(length / leaps / 2).astype(jnp.int32),
         start_values=chains.log_likelihood,
-        metric=metric,
+        metrics=metrics,
     )
 
 
@@ -217,7 +192,7 @@ class Hamiltonian(Sampler):
             num_moves=jnp.int32(0),
             scores=points,
             start_values=values,
-            metric=sphere(jnp.zeros(ndim), 1.0),
+            metrics=first_metrics(sphere(jnp.zeros(ndim), 1.0)),
             step=jnp.asarray(min(ndim**-0.5, _LARGEST_STEP), float),
             pace=first_pace(first_leaps(live)),
         )
@@ -248,11 +223,11 @@ class Hamiltonian(Sampler):
         )
 
 
-def _with_scores(state: HamiltonianState, live: LivePoints, gradients: Array) -> HamiltonianState:
+def _note_scores(state: HamiltonianState, live: LivePoints, gradients: Array) -> HamiltonianState:
     """In many dimensions, ln L less the threshold is exponential with the rate β."""
     position = _position(state.chains.points, live)
     beta = 1 / jnp.mean(live.log_likelihood - live.threshold)
-    scores = beta * _chart(live).normal_gradient(gradients, position) - _prior_part(position, live)
+    scores = beta * _chart(live).normal_gradient(gradients, position)
     return state._replace(scores=scores)
 
 
@@ -298,7 +273,7 @@ def follow_gradients(
     """What `update` would do if it got the gradients."""
     state = lax.cond(
         state.clock < 0,
-        lambda: _with_scores(state, live, gradients),
+        lambda: _note_scores(state, live, gradients),
         lambda: _leap(state, live, draws, gradients),
     )
     state, chains = state._replace(clock=state.clock + 1), state.chains
