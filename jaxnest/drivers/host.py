@@ -22,6 +22,7 @@ from jaxnest.core.state import Phase, State, is_full, phase, used_part, with_roo
 from jaxnest.core.thinning import thinned
 from jaxnest.drivers.compiling import caching_small_programs, compile_ahead, compiler_options
 from jaxnest.drivers.ends import answer, first_state, result_in_cube, spread_of
+from jaxnest.drivers.gradient_check import check_gradient
 from jaxnest.drivers.hot_loops import HotLoop, is_hot
 from jaxnest.drivers.memory import check_run_fits, may_thin, next_room, run_fits, with_modest_room
 from jaxnest.model.evaluation import TracedModel, is_self_contained
@@ -32,6 +33,7 @@ from jaxnest.numerics.kernels import kernel_mode
 from jaxnest.numerics.randomness import seed_words
 from jaxnest.numerics.staging import fetch
 from jaxnest.results.result import Result
+from jaxnest.samplers.hamiltonian import Hamiltonian
 
 # How often a watcher gets its turn, and Ctrl-C where the host waits for a fused loop.
 _SLICE_SECONDS = 0.3
@@ -77,7 +79,10 @@ class HostDriver:
         settings = with_modest_room(settings)
         check_run_fits(self.model, settings)
         compile_ahead(self.model, goals, settings)
-        return first_state(fetch(seed_words(key)), self.model, goals, settings)
+        state = first_state(fetch(seed_words(key)), self.model, goals, settings)
+        if isinstance(settings.sampler, Hamiltonian):
+            check_gradient(state, self.model)
+        return state
 
     def take_over(self, state: State) -> State:
         """Go on from a state that this driver did not start."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxnest.core.state import State
+from jaxnest.core.state import Phase, State, phase
 from jaxnest.numerics.validation import import_extra
 
 
@@ -28,12 +28,19 @@ def progress_bar(enabled: bool, **options: Any) -> AbstractContextManager[Any]:
 def show_state(bar: Any, state: State) -> None:
     front, num_evals = state.front, int(state.num_evals)
     draws = 0 if state.refinement is None else int(state.refinement.num_draws)
-    efficiency = (int(front.num_dead) + state.settings.num_live) / (num_evals - draws)
+    efficiency = (int(front.num_dead) + state.settings.num_live) / int(
+        front.explored_at - front.begun_at
+    )
     log_z = np.logaddexp(float(front.log_z_dead), float(front.log_z_live))
     live_share = np.exp(float(front.log_z_live) - log_z)
-    phase = f"{draws:,} final draws" if draws else f"{live_share:.0%} of Z live"
+    doing = {
+        Phase.ROUNDS: f"{live_share:.0%} of Z live",
+        Phase.SCOUTS: "scouting for modes",
+        Phase.PATH_STARTS: "annealing",
+        Phase.PATHS: "annealing",
+    }.get(Phase(int(phase(state))), f"{draws:,} final draws" if draws else "done")
     bar.set_postfix_str(
-        f"ln Z ≈ {log_z + float(front.best):.2f}, efficiency {100 * efficiency:.3g}%, {phase}, "
+        f"ln Z ≈ {log_z + float(front.best):.2f}, efficiency {100 * efficiency:.3g}%, {doing}, "
         f"{state.settings.num_live:,} live points",
         refresh=False,
     )

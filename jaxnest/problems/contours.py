@@ -134,7 +134,7 @@ class Bananas(ContourProblem):
     Bending keeps the volume.
     """
 
-    thickness: float = 0.003
+    thickness: float = 0.01
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -97,6 +97,7 @@ def summarise(result: Readable) -> Report:
             f"  (classic estimate {classic})",
             f"Information {result.information:.2f} nats, {result.ess:,.0f} effective samples, "
             f"{int(result.num_evals):,} evaluations"
+            + (f" ({int(result.num_gradients):,} with gradients)" if result.num_gradients else "")
             + ("" if result.num_live is None else f", {int(result.num_live):,} live points"),
         ]
     lines += [status_text(result), *_nan_text(result)]

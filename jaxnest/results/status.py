@@ -48,7 +48,8 @@ _MESSAGES = {
     ),
     Status.FLOAT_RESOLUTION: (
         "The floats are too coarse for this posterior or its log-likelihood. Subtract large "
-        f"offsets from the parameters and from ln L, narrow the prior, or {ENABLE_X64}."
+        f"offsets from the parameters and from ln L, narrow the prior, or {ENABLE_X64}. "
+        "A prior transform cannot reach data far out in its tail, but a built-in prior can."
     ),
     Status.INVALID_PRIOR: (
         "A traced parameter of the prior is out of range, such as low >= high or a scale <= 0. "

@@ -51,6 +51,9 @@ _ACCEPTANCE_WHEN_TUNED = 0.38, 0.75
 _LARGEST_STEP = 0.8
 # A trajectory's step lies down to this factor below the nominal one, for the narrow places.
 _JITTER = 3.0
+# A round ends with single leaps of these shares of the step, which hardly any chain rejects. So no
+# new point is a copy of an old one.
+_LAST_LEAPS = 0.25, 0.05
 
 
 class Flight(NamedTuple):
@@ -129,7 +132,7 @@ def learn_from_flights(state: HamiltonianState, live: LivePoints) -> Hamiltonian
     slowness = max(ndim / _FEW_DIMENSIONS, 1) ** 0.5
     pace = adapted_pace(state.pace, *distances, limits, ALLOWED_MEMORY ** (1 / slowness), power=2)
     has_died = state.start_values <= live.threshold
-    metrics = with_scores(state.metrics, state.scores, has_died, live.periodic, slowness)
+    metrics = with_scores(state.metrics, state.scores, has_died, live, slowness)
     return state._replace(metrics=metrics, pace=select(is_tuned, pace, state.pace))
 
 
@@ -150,12 +153,21 @@ def start_flights(key: Array, state: HamiltonianState, live: LivePoints) -> Hami
     )
 
 
+def _overtime(state: HamiltonianState) -> Array:
+    """The number of the last leap under way, which is negative before those."""
+    return state.clock - state.num_moves * state.leaps_per_move
+
+
 def _launch(key: Array, state: HamiltonianState, live: LivePoints) -> Flight:
     size, ndim = state.scores.shape
     uniform = open_uniform(key, (ndim + 3, size))
     jitter, luck, tie = uniform[:3].astype(state.step.dtype)
     position, velocity = _position(state.chains.points, live), to_gaussian(uniform[3:]).T
-    step, pull = state.step * _JITTER**-jitter, _prior_part(position, live)
+    shares = jnp.array([1, *_LAST_LEAPS], jitter.dtype)
+    step = (
+        state.step * shares[jnp.clip(_overtime(state) + 1, 0, len(_LAST_LEAPS))] * _JITTER**-jitter
+    )
+    pull = _prior_part(position, live)
     return Flight(
         position=position,
         velocity=velocity - step[:, None] / 2 * matmul(pull, state.metric.axes.T),
@@ -205,7 +217,7 @@ class Hamiltonian(Sampler):
     def propose(
         self, key: Array, state: HamiltonianState, live: LivePoints, size: int
     ) -> tuple[HamiltonianState, Proposal]:
-        is_new = state.clock % state.leaps_per_move == 0
+        is_new = (state.clock % state.leaps_per_move == 0) | (_overtime(state) >= 0)
         flight = lax.cond(is_new, lambda: _launch(key, state, live), lambda: state.flight)
         position = flight.position + flight.step[:, None] * matmul(
             flight.velocity, state.metric.axes
@@ -237,19 +249,20 @@ def _leap(
     flight, chains, values = state.flight, state.chains, draws.log_likelihood
     inside = (values > live.threshold) | ((values == live.threshold) & flight.takes_ties)
     moves, rest = jnp.divmod(state.clock + 1, state.leaps_per_move)
-    pull = _prior_part(flight.position, live)
+    counts = (rest == 0) & (_overtime(state) < 0)
+    ends, pull = counts | (_overtime(state) >= 0), _prior_part(flight.position, live)
     normal = _chart(live).normal_gradient(gradients, flight.position)
     force = matmul(jnp.where(inside[:, None], pull, normal), state.metric.axes.T)
-    kick = flight.step * jnp.where(rest == 0, 0.5, 1)
+    kick = flight.step * jnp.where(ends, 0.5, 1)
     bounce = 2 * jnp.sum(force * flight.velocity, axis=1) / _squared(force)
     velocity = flight.velocity - jnp.where(inside, kick, bounce)[:, None] * force
     # Where the gradient shows no wall, the way back is the only safe one.
     velocity = jnp.where((inside | jnp.isfinite(bounce))[:, None], velocity, -flight.velocity)
-    lands = (rest == 0) & inside & ((_squared(pull) + _squared(velocity)) / 2 < flight.energy)
+    lands = ends & inside & ((_squared(pull) + _squared(velocity)) / 2 < flight.energy)
     chains = Chains(
         points=jnp.where(lands[:, None], draws.points, chains.points),
         log_likelihood=jnp.where(lands, values, chains.log_likelihood),
-        steps=chains.steps + lands,
+        steps=chains.steps + (lands & counts),
     )
     halfway = jnp.where(2 * moves <= state.num_moves, chains.points, state.trail.halfway)
     num_inside, num_landed = (jnp.sum(x, dtype=kick.dtype) for x in (inside, lands))
@@ -258,7 +271,7 @@ def _leap(
         num_inside / state.leaps_per_move - _TARGET_INSIDE * len(lands),
         num_landed - _TARGET_ACCEPTANCE * len(lands),
     )
-    step = state.step * jnp.exp((rest == 0) * _GAIN * surplus / (len(lands) + _DAMPING_CHAINS))
+    step = state.step * jnp.exp(counts * _GAIN * surplus / (len(lands) + _DAMPING_CHAINS))
     return state._replace(
         chains=chains,
         trail=state.trail._replace(halfway=halfway),
@@ -277,5 +290,5 @@ def follow_gradients(
         lambda: _leap(state, live, draws, gradients),
     )
     state, chains = state._replace(clock=state.clock + 1), state.chains
-    finished = state.clock == state.num_moves * state.leaps_per_move
+    finished = _overtime(state) == len(_LAST_LEAPS)
     return state, Draws(chains.points, chains.log_likelihood, jnp.full(len(gradients), finished))

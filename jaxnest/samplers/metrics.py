@@ -4,6 +4,7 @@ Unlike the points' covariance, it ignores the gaps between modes, and shows a na
 however few the points.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxnest.geometry.ellipsoids import Ellipsoid, fit_covariance, fit_widths
 from jaxnest.geometry.factors import cholesky_with_inverse
 from jaxnest.numerics.arrays import matmul
 from jaxnest.numerics.staging import select
+from jaxnest.samplers.protocol import LivePoints
 
 # It averages over about this many independent gradients for each dimension.
 _GRADIENTS_PER_DIMENSION = 2
@@ -65,13 +67,14 @@ def _learned(
 
 
 def with_scores(
-    metrics: Metrics, scores: Array, usable: Array, periodic: Periodic, rounds_to_forget: float
+    metrics: Metrics, scores: Array, usable: Array, live: LivePoints, slowness: float
 ) -> Metrics:
-    past = _GRADIENTS_PER_DIMENSION * scores.shape[1] * rounds_to_forget
-    latest = _learned(metrics.latest, scores, usable, periodic, past)
+    """It takes a chain `slowness` generations to forget half of its past."""
+    past = _GRADIENTS_PER_DIMENSION * scores.shape[1] * slowness
+    latest = _learned(metrics.latest, scores, usable, live.periodic, past)
     waited = metrics.rounds_waited + 1
     return select(
-        waited >= round(2 * rounds_to_forget - 1),
+        waited >= math.ceil((2 * slowness - 1) * len(live.points) / len(scores)),
         first_metrics(latest)._replace(in_use=metrics.waiting),
         metrics._replace(latest=latest, rounds_waited=waited),
     )
