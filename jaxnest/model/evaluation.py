@@ -16,7 +16,14 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxnest.model.differences import by_differences
-from jaxnest.model.model import Model, call_likelihood, is_closed, periodic_axes, prior_is_valid
+from jaxnest.model.model import (
+    Model,
+    call_likelihood,
+    is_closed,
+    periodic_axes,
+    prior_is_valid,
+    with_known_shapes,
+)
 from jaxnest.model.priors.base import Distribution, Elementwise
 from jaxnest.model.tracing import Program, Traced, trace
 from jaxnest.numerics.arrays import float_dtype, map_used_rows
@@ -232,7 +239,9 @@ def trace_prior(model: Model) -> TracedPrior:
     leaves, structure = jax.tree.flatten(model)
     is_plain = type(model).transform is Model.transform
     traced = trace(
-        lambda leaves, u: jax.tree.unflatten(structure, leaves)._from_native(u),
+        lambda leaves, u: with_known_shapes(
+            jax.tree.unflatten(structure, leaves), model
+        )._from_native(u),
         leaves,
         _point(model),
         is_closed=is_plain and all(map(is_closed, model._distributions)),

@@ -172,7 +172,9 @@ class Model:
         parts = iter(jnp.split(jnp.asarray(point), ends[:-1]))
 
         def apply(distribution: Distribution) -> Any:
-            keeps_trace = is_traced(point) and is_closed(distribution)
+            keeps_trace = (
+                is_traced(point) and is_closed(distribution) and not distribution._tabulated
+            )
             return (_apply_closed if keeps_trace else _apply)(distribution, next(parts), is_native)
 
         with explain_tracing_errors("prior transform"):
@@ -193,6 +195,15 @@ def check_model(model: Any) -> None:
 
 def with_args(model: Model, args: tuple[Any, ...]) -> Model:
     return model.tree_unflatten((Static(model.log_likelihood), model._has_aux), (model.prior, args))
+
+
+def with_known_shapes(traced: Model, model: Model) -> Model:
+    """`traced`, which is consumed, with the values of `model` where tables are made for them."""
+    for new, old in zip(traced._distributions, model._distributions):
+        known = {name: getattr(old, name) for name in old._tabulated}
+        if not is_traced(known):
+            vars(new).update(known)
+    return traced
 
 
 def periodic_axes(model: Model) -> tuple[bool, ...]:

@@ -52,6 +52,8 @@ class Distribution(ABC):
     """
 
     leaves: ClassVar[tuple[str, ...]] = ()
+    _tabulated: ClassVar[tuple[str, ...]] = ()
+    """The leaves for whose values a table is made, where they are not traced."""
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)

@@ -54,7 +54,7 @@ class MultivariateNormal(FromNormal):
 class Dirichlet(FromNormal):
     """k positive shares that sum to one, from k - 1 axes of the cube."""
 
-    leaves = ("concentration",)
+    leaves = _tabulated = ("concentration",)
     concentration: Array
 
     def __init__(self, concentration: Any) -> None:

@@ -10,11 +10,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy import special, stats
 
+from jaxnest.model.priors.tables import look_up
 from jaxnest.numerics.arrays import float_dtype
 from jaxnest.numerics.normal import normal_cdf
+from jaxnest.numerics.staging import is_traced
 
 _MAX_ITERATIONS = 80
 # Of a continued fraction. Where a tail underflows, these give it to the last digit.
@@ -140,13 +143,25 @@ def _as_floats(*values: Any) -> Sequence[Array]:
     return jnp.broadcast_arrays(*(jnp.asarray(value, float_dtype()) for value in values))
 
 
+_log_gamma, _logit_beta = partial(_solve, _LOG_GAMMA), partial(_solve, _LOGIT_BETA)
+
+
+def _quantile(solve: Callable[..., Array], z: Array, *shapes: Any) -> Array:
+    """A table pays in a program, which will see many points."""
+    if is_traced(z) and not is_traced(shapes):
+        found = look_up(solve, jnp.asarray(z, float_dtype()), *shapes)
+        if found is not None:
+            return found
+    return solve(*_as_floats(z, *shapes))
+
+
 def gamma_quantile(z: Array, concentration: Any) -> Array:
-    x = jnp.exp(_solve(_LOG_GAMMA, *_as_floats(z, concentration)))
+    x = jnp.exp(_quantile(_log_gamma, z, concentration))
     return jnp.maximum(x, jnp.finfo(x.dtype).tiny)
 
 
 def beta_logit_quantile(z: Array, a: Any, b: Any) -> Array:
-    return _solve(_LOGIT_BETA, *_as_floats(z, a, b))
+    return _quantile(_logit_beta, z, a, b)
 
 
 def student_t_quantile(z: Array, df: Any) -> Array:
@@ -211,8 +226,9 @@ def truncated_normal_quantile(z: Array, loc: Any, scale: Any, low: Any, high: An
 
 def stick_breaking(z: Array, concentration: Any) -> Array:
     """Map (..., k - 1) normal numbers to a Dirichlet draw of shape (..., k)."""
-    concentration = jnp.asarray(concentration)
-    later = jnp.flip(jnp.cumsum(jnp.flip(concentration[..., 1:], -1), axis=-1), -1)
+    xp = jnp if is_traced(concentration) else np
+    concentration = xp.asarray(concentration)
+    later = xp.flip(xp.cumsum(xp.flip(concentration[..., 1:], -1), axis=-1), -1)
     logits = beta_logit_quantile(z, concentration[..., :-1], later)
     zero = jnp.zeros_like(logits[..., :1])
     log_left = jnp.concatenate([zero, jnp.cumsum(jax.nn.log_sigmoid(-logits), axis=-1)], axis=-1)

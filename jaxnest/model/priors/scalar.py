@@ -141,6 +141,7 @@ class Gamma(ElementwiseFromNormal):
     """Gamma with shape `concentration` and mean concentration / rate."""
 
     leaves = positive = ("concentration", "rate")
+    _tabulated = ("concentration",)
     concentration: Array
     rate: Array
 
@@ -154,7 +155,7 @@ class Gamma(ElementwiseFromNormal):
 class Beta(ElementwiseFromNormal):
     """Beta with mean a / (a + b)."""
 
-    leaves = positive = ("a", "b")
+    leaves = positive = _tabulated = ("a", "b")
     a: Array
     b: Array
 
