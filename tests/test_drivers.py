@@ -112,7 +112,7 @@ def test_a_posterior_far_deeper_than_the_default_room():
 
 
 def test_storage_stops_growing_where_memory_ends(little_room, monkeypatch):
-    monkeypatch.setattr(memory, "available_bytes", lambda: 5e6)
+    monkeypatch.setattr(memory, "available_bytes", lambda: 6e6)
     with pytest.warns(jn.RunWarning, match="storage filled up"):
         assert jn.run(KEY, line_model()).status == jn.Status.MAX_SAMPLES
 

@@ -54,7 +54,7 @@ def live_points(state: State) -> LivePoints:
         log_volume=_log_volume(front, count) + xp.log1p(tied * xp.expm1(front.threshold_label)),
         periodic=state.settings.chart.periodic,
         normal=state.settings.chart.normal,
-        has_gradient=state.settings.has_gradient and type(state.settings.sampler) is Auto,
+        may_leap=state.settings.may_leap,
     )
 
 
@@ -99,7 +99,7 @@ def _samplers_of_round(state: State, live: LivePoints) -> tuple[Sampler, Sampler
         return sampler, None, np.False_
     if calls.takes_gradients(sampler):
         return Rejection(), sampler, ~from_prior
-    if live.has_gradient:
+    if live.may_leap:
         leaps = ~from_prior & (state.sampler_state.way == Way.LEAPS.value)
         return _PriorWhileWide(sampler), ByLeaps(), leaps
     return _PriorWhileWide(sampler), None, np.False_

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxnest.geometry.chart import Chart
-from jaxnest.model.evaluation import Traits
+from jaxnest.geometry.chart import Chart, Traits
 from jaxnest.numerics.arrays import float_dtype
 from jaxnest.numerics.validation import positive_number, whole_number
 from jaxnest.samplers.auto import MAX_REGION_NDIM, Auto
@@ -35,8 +34,8 @@ _BASE_NATS, _NATS_PER_DIMENSION, _DEEP_DIMENSIONS = 40, 5, 10
 _OVERSHOOT = 1.5
 # Each scout holds a matrix, and takes some steps for each of its rows.
 _MOST_SCOUTED_DIMENSIONS = 64
-# In fewer, a mixture fits all but the oddest shapes.
-_LEAST_ANNEALED_DIMENSIONS = 4
+# In fewer, steps and a mixture serve for all but the oddest shapes, and compile sooner.
+_LEAST_HAMILTONIAN_DIMENSIONS = 4
 # The points that a fit learns from, for each live point. Weighty samples grow with the dimension.
 _TRAINING_POINTS, _TRAINING_POINTS_PER_DIMENSION = 1.25, 0.5
 # They set its cost, and stop growing at these live points, and at this number or 10 a dimension.
@@ -126,7 +125,13 @@ class Settings:
 
     @property
     def anneals(self) -> bool:
-        return self.tunes_itself and self.ndim >= _LEAST_ANNEALED_DIMENSIONS
+        return self.tunes_itself and self.ndim >= _LEAST_HAMILTONIAN_DIMENSIONS
+
+    @property
+    def may_leap(self) -> bool:
+        """Whether `Auto` has trajectories among its ways."""
+        is_auto = type(self.sampler) is Auto
+        return is_auto and self.has_gradient and self.ndim >= _LEAST_HAMILTONIAN_DIMENSIONS
 
     @property
     def block(self) -> int:

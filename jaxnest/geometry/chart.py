@@ -11,6 +11,16 @@ from jaxnest.numerics.normal import Flags, to_normal, to_unit
 from jaxnest.numerics.staging import array_module
 
 
+class Traits(NamedTuple):
+    """What a run must know of its model before it starts."""
+
+    periodic: Flags
+    normal: Flags
+    """The axes that are standard normal in a native point."""
+    has_gradient: bool
+    """Whether JAX can differentiate ln L, which does not say that the gradient is of use."""
+
+
 class Chart(NamedTuple):
     """The axes of a run's points. A periodic one is cut at a `seam` on its way to the normal."""
 

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxnest.geometry.chart import Traits
 from jaxnest.model.differences import by_differences
 from jaxnest.model.model import (
     Model,
@@ -39,16 +40,6 @@ class Spread(NamedTuple):
     is_native: bool = False
     batch_size: int | None = None
     devices: tuple[Any, ...] | None = None
-
-
-class Traits(NamedTuple):
-    """What a run must know of its model before it starts."""
-
-    periodic: Flags
-    normal: Flags
-    """The axes that are standard normal in a native point."""
-    has_gradient: bool
-    """Whether JAX can differentiate ln L, which does not say that the gradient is of use."""
 
 
 class Evaluator(Protocol):

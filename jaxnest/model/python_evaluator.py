@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxnest.geometry.chart import Traits
 from jaxnest.model.differences import by_differences
 from jaxnest.model.evaluation import (
     Spread,
     TracedModel,
-    Traits,
     trace_model,
     trace_prior,
     transform_points,

@@ -233,7 +233,7 @@ class Auto(Sampler):
 
     def init(self, key: Array, live: LivePoints, size: int) -> AutoState:
         ndim, least_steps = live.points.shape[1], _least_steps(live)
-        regions, flights = None, Hamiltonian().init(key, live, size) if live.has_gradient else None
+        regions, flights = None, Hamiltonian().init(key, live, size) if live.may_leap else None
         if ndim <= MAX_REGION_NDIM:
             few = in_unit_cube(replace(live, points=live.points[: num_surveyed(live)]))
             if ndim <= _MAX_FRIENDS_NDIM:

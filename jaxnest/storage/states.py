@@ -23,8 +23,7 @@ from jaxnest.core.state import (
     used_part,
     with_room,
 )
-from jaxnest.geometry.chart import Chart
-from jaxnest.model.evaluation import Traits
+from jaxnest.geometry.chart import Chart, Traits
 from jaxnest.model.memo import Memo
 from jaxnest.numerics.staging import to_host
 from jaxnest.results.evidence import Record, Rounds
