@@ -162,12 +162,11 @@ def test_checkpoints_of_every_format_open_whole_and_resume(name, version, tmp_pa
                     jax.tree_util.keystr(keys, simple=True, separator="."): leaf
                     for keys, leaf in jax.tree.leaves_with_path(state)
                 }
-                for member in set(archive) - {"header"}:
-                    leaf = (
-                        leaves[member][1::2]
-                        if "excess" in member and "rank" not in member
-                        else leaves[member]
-                    )
+                # A built-in sampler's scratch is made anew, and with it the round under way.
+                anew = ("header",) if name == "own-sampler" else ("header", "sampler_", "pending.")
+                for member in (member for member in archive if not member.startswith(anew)):
+                    leaf = leaves.get(member, leaves.get(member.replace(".", ".slots.")))
+                    leaf = leaf[1::2] if "excess" in member and "rank" not in member else leaf
                     np.testing.assert_array_equal(leaf, archive[member], strict=True)
         assert state.status == jn.Status.MAX_EVALS
         result = jn.run(SAVED_KEY, model, checkpoint=path, **options)
@@ -187,7 +186,7 @@ def test_batches_of_every_format_open_whole(version):
 @pytest.mark.parametrize("name", ["final-phase", "walk"])
 @pytest.mark.filterwarnings("ignore:The check of")
 def test_a_checkpoint_outlives_the_layout_of_its_scratch(name, monkeypatch):
-    monkeypatch.setattr(members, "SCRATCH_LAYOUTS", {"sampler": 99, "proposal": 99})
+    monkeypatch.setattr(members, "SCRATCH_LAYOUTS", dict.fromkeys(members.SCRATCH_LAYOUTS, 99))
     x64, model, _, _ = SAVED_RUNS[name]
     with jax.enable_x64(x64):
         state = jn.load(FIXTURES / f"{name}-format-2.npz", model)

@@ -226,8 +226,17 @@ def _point(model: Model) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((model.ndim,), float_dtype())
 
 
+def _at_present_precision(leaf: Any) -> Any:
+    """JAX may remember how it converted a NumPy array under the other precision."""
+    if not isinstance(leaf, np.ndarray):
+        return leaf
+    with np.errstate(over="ignore"):
+        return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False)
+
+
 def trace_prior(model: Model) -> TracedPrior:
     leaves, structure = jax.tree.flatten(model)
+    leaves = list(map(_at_present_precision, leaves))
     is_plain = type(model).transform is Model.transform
     traced = trace(
         lambda leaves, u: with_known_shapes(

@@ -54,6 +54,10 @@ _JITTER = 3.0
 # A round ends with single leaps of these shares of the step, which hardly any chain rejects. So no
 # new point is a copy of an old one.
 _LAST_LEAPS = 0.25, 0.05
+# What a sum of many terms may be off by.
+_ROUNDING_IN_FLOATS = 10
+# Leaps for each dimension: far more than steps take, so that `Auto` leaves a useless gradient.
+_NEED_WHEN_MISLED = 1000.0
 
 
 class Flight(NamedTuple):
@@ -84,6 +88,8 @@ class HamiltonianState(NamedTuple):
     metrics: Metrics
     step: Array
     pace: Pace
+    is_misled: Array
+    """Whether the gradient failed to foretell the change of ln L in most of the last leaps."""
 
     @property
     def metric(self) -> Ellipsoid:
@@ -133,7 +139,9 @@ def learn_from_flights(state: HamiltonianState, live: LivePoints) -> Hamiltonian
     pace = adapted_pace(state.pace, *distances, limits, ALLOWED_MEMORY ** (1 / slowness), power=2)
     has_died = state.start_values <= live.threshold
     metrics = with_scores(state.metrics, state.scores, has_died, live, slowness)
-    return state._replace(metrics=metrics, pace=select(is_tuned, pace, state.pace))
+    pace = select(is_tuned, pace, state.pace)
+    needed = jnp.where(state.is_misled, _NEED_WHEN_MISLED * ndim, pace.needed)
+    return state._replace(metrics=metrics, pace=pace._replace(needed=needed))
 
 
 def start_flights(key: Array, state: HamiltonianState, live: LivePoints) -> HamiltonianState:
@@ -207,6 +215,7 @@ class Hamiltonian(Sampler):
             metrics=first_metrics(sphere(jnp.zeros(ndim), 1.0)),
             step=jnp.asarray(min(ndim**-0.5, _LARGEST_STEP), float),
             pace=first_pace(first_leaps(live)),
+            is_misled=jnp.array(False),
         )
 
     def prepare(self, key: Array, state: HamiltonianState, live: LivePoints) -> HamiltonianState:
@@ -241,6 +250,16 @@ def _note_scores(state: HamiltonianState, live: LivePoints, gradients: Array) ->
     beta = 1 / jnp.mean(live.log_likelihood - live.threshold)
     scores = beta * _chart(live).normal_gradient(gradients, position)
     return state._replace(scores=scores)
+
+
+def _is_misled(state: HamiltonianState, live: LivePoints, values: Array, gradients: Array) -> Array:
+    """After a single short leap."""
+    moved = state.flight.position - _position(state.chains.points, live)
+    normal = _chart(live).normal_gradient(gradients, state.flight.position)
+    expected, rise = jnp.sum(normal * moved, axis=1), values - state.chains.log_likelihood
+    rounding = _ROUNDING_IN_FLOATS * jnp.finfo(values.dtype).eps * jnp.abs(values)
+    agrees = jnp.abs(rise - expected) < (jnp.abs(rise) + jnp.abs(expected)) / 2 + rounding
+    return 2 * jnp.sum(agrees & (expected != 0)) < len(values)
 
 
 def _leap(
@@ -284,11 +303,16 @@ def follow_gradients(
     state: HamiltonianState, live: LivePoints, draws: Draws, gradients: Array
 ) -> tuple[HamiltonianState, Draws]:
     """What `update` would do if it got the gradients."""
+    is_misled = lax.cond(
+        _overtime(state) == len(_LAST_LEAPS) - 1,
+        lambda: _is_misled(state, live, draws.log_likelihood, gradients),
+        lambda: state.is_misled,
+    )
     state = lax.cond(
         state.clock < 0,
         lambda: _note_scores(state, live, gradients),
         lambda: _leap(state, live, draws, gradients),
     )
-    state, chains = state._replace(clock=state.clock + 1), state.chains
+    state, chains = state._replace(clock=state.clock + 1, is_misled=is_misled), state.chains
     finished = _overtime(state) == len(_LAST_LEAPS)
     return state, Draws(chains.points, chains.log_likelihood, jnp.full(len(gradients), finished))
