@@ -44,6 +44,8 @@ _EVALS_PER_LEAP = 3
 _STEPS_BEFORE_LEAPS = 16
 # The walks need only lead the finish to the posterior, which then does more with an evaluation.
 _MOST_GROWTH = 4
+# What walks remember does harm only as it adds up, so steps stay few for these generations.
+_PATIENCE = 5
 # Each round, the idle walker's need is discounted by this, so that it gets another try in the end.
 _FORGIVENESS = 0.98
 # Regions measure the volume and refill thin modes, so they are worth this much in any case.
@@ -71,6 +73,8 @@ class Regions(NamedTuple):
 
 class AutoState(NamedTuple):
     way: Array
+    generations: Array
+    """Of walks, since the last region gave independent points."""
     regions: Regions | None
     walk: SliceState
     flights: HamiltonianState | None
@@ -161,8 +165,10 @@ def _forgiven(pace: Pace, expected: float) -> Pace:
 
 def _learn(state: AutoState, live: LivePoints) -> AutoState:
     way, flights, least = fetch(state.way), state.flights, _least_steps(live)
+    generations = fetch(state.generations) + len(state.walk.chains.steps) / len(live.points)
+    generations *= way != Way.REGION.value
     walk = branch(
-        way == Way.STEPS.value,
+        (way == Way.STEPS.value) & (generations >= _PATIENCE),
         lambda: _learn_from_walk(state.walk, live, (least, _MOST_GROWTH * least)),
         lambda: state.walk._replace(pace=_forgiven(state.walk.pace, least)),
     )
@@ -172,7 +178,7 @@ def _learn(state: AutoState, live: LivePoints) -> AutoState:
             lambda: _learn_from_flights(old, live),
             lambda: old._replace(pace=_forgiven(old.pace, _leaps_expected(live))),
         )
-    return state._replace(walk=walk, flights=flights)
+    return state._replace(generations=generations, walk=walk, flights=flights)
 
 
 def _better_walker(state: AutoState) -> tuple[Array, Array]:
@@ -246,7 +252,13 @@ class Auto(Sampler):
             needed = jnp.asarray(_leaps_expected(live), float)
             flights = flights._replace(pace=flights.pace._replace(needed=needed))
         walk = Slice(least_steps).init(key, live, size)
-        return AutoState(way=jnp.int32(Way.REGION), regions=regions, walk=walk, flights=flights)
+        return AutoState(
+            way=jnp.int32(Way.REGION),
+            generations=jnp.zeros(()),
+            regions=regions,
+            walk=walk,
+            flights=flights,
+        )
 
     def prepare(self, key: Array, state: AutoState, live: LivePoints) -> AutoState:
         chosen, found = _choose(_learn(state, live), live)
