@@ -46,6 +46,16 @@ def line_posterior(y=Y, scale=2.0):
     return covariance @ DESIGN.T @ y / NOISE**2, covariance
 
 
+def ridges(u):
+    """Three thin arcs in six dimensions, which no mixture fits."""
+    along, across = (20 * (u - 0.5)).reshape(2, 3)
+    return -jnp.sum(along**2 / 2 + 200 * (across - along**2 / 2 + 2) ** 2)
+
+
+RIDGES = jn.Model(ridges, jn.priors.UnitCube(6))
+RIDGES_LOG_Z = 3 * np.log(np.pi / 10 / 400)
+
+
 def last_state(model, **options):
     state = jn.init(KEY, model, **options)
     while not state.done:

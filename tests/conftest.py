@@ -13,6 +13,8 @@ settings.load_profile("quick")
 @pytest.fixture(scope="session", autouse=True)
 def shared_compilation(tmp_path_factory):
     """Compiling takes most of the time, so workers and child processes share what they compile."""
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
     folder = tmp_path_factory.getbasetemp()
     folder = (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "compiled"
     os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import KEY, assert_right, assert_same, line_log_z, line_model
+from cases import KEY, RIDGES, assert_right, assert_same, line_log_z, line_model
 from scipy import special
 
 import jaxnest as jn
-from jaxnest.core import effort, stages
+from jaxnest.core import effort, nested, settings
 from jaxnest.results.lineages import trace_lineages
 
 
@@ -31,16 +31,6 @@ def test_a_lineage_with_most_of_the_weight_is_checked_by_the_rest_if_it_can_be(
 ):
     founders = np.where(np.arange(500) < num_others, np.arange(500), 499)
     assert trace_lineages(founders, np.full(500, 0.002), 500).held_out.sum() == expected
-
-
-def ridges(u):
-    """Three thin arcs in six dimensions, far longer than a default walk."""
-    along, across = (20 * (u - 0.5)).reshape(2, 3)
-    return -jnp.sum(along**2 / 2 + 200 * (across - along**2 / 2 + 2) ** 2)
-
-
-RIDGES = jn.Model(ridges, jn.priors.UnitCube(6))
-RIDGES_LOG_Z = 3 * np.log(np.pi / 10 / 400)
 
 
 def by_rows(founders, weights, room):
@@ -73,15 +63,16 @@ def period_search():
 @pytest.mark.filterwarnings("ignore:The check of")
 def test_error_bars_hold_on_a_period_search_where_relatives_would_hide_the_miss(monkeypatch):
     model, log_z = period_search()
+    monkeypatch.setattr(settings, "_MOST_SCOUTED_DIMENSIONS", 0)
     z, _ = z_scores(model, log_z, 64, num_live=200)
     assert -1.2 < z.mean() < 0.6 and z.std() < 1.6
-    monkeypatch.setattr(stages, "trace_lineages", by_rows)
+    monkeypatch.setattr(nested, "trace_lineages", by_rows)
     assert z_scores(model, log_z, 64, num_live=200)[0].mean() < -1.2
 
 
 def test_walks_that_are_far_too_short_fail_the_check_of_lineages():
     with pytest.warns(jn.RunWarning, match=r"check of lineages failed.*Try num_live=400\."):
-        result = jn.run(KEY, RIDGES, num_live=100)
+        result = jn.run(KEY, RIDGES, num_live=100, sampler=jn.Slice(8), refine=True)
     assert result.num_live == 100 and "Check of lineages: FAILED" in result.summary()
 
 
@@ -123,10 +114,3 @@ def test_a_failed_check_asks_for_more_and_rounding_does_not(line_result):
     assert more(checks=passing) is None
     assert more(checks=passing._replace(volume_p=1e-5)).num_live == 1600
     assert more(checks=passing, log_z=np.float32(-2e6), log_z_err=np.float32(0.08)) is None
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The check of")
-def test_default_runs_are_right_or_flagged_on_ridges():
-    z, passed = z_scores(RIDGES, RIDGES_LOG_Z, 6)
-    assert np.all(np.abs(z[passed]) < 4.5) and passed.any()

@@ -2,11 +2,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import KEY, UNLIKELY
+from cases import KEY, UNLIKELY, assert_right
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+import jaxnest as jn
 from jaxnest import priors
 
 LEVELS = np.array([1e-6, 1e-3, 0.1, 0.3, 0.5, 0.8, 0.999, 1 - 2**-20], "f4").astype(float)
@@ -126,3 +127,56 @@ def test_dirichlet_has_beta_margins():
 def test_bad_parameters(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+UNBOUNDED = [
+    (priors.Normal(1, 2), stats.norm(1, 2)),
+    (priors.TruncatedNormal(1, 2, low=0), stats.truncnorm(-0.5, np.inf, 1, 2)),
+    (priors.HalfNormal(2), stats.halfnorm(scale=2)),
+    (priors.LogNormal(1, 0.5), stats.lognorm(0.5, scale=np.e)),
+    (priors.Exponential(4), stats.expon(scale=0.25)),
+    (priors.Cauchy(1, 2), stats.cauchy(1, 2)),
+    (priors.Gamma(3, 2), stats.gamma(3, scale=0.5)),
+]
+
+
+@pytest.mark.parametrize(("prior", "reference"), UNBOUNDED, ids=[repr(p[0]) for p in UNBOUNDED])
+@pytest.mark.parametrize(("x64", "reach", "tolerance"), [(True, 30, 1e-7), (False, 12, 1e-3)])
+def test_both_tails_reach_far_beyond_the_cube(prior, reference, x64, reach, tolerance):
+    with jax.enable_x64(x64):
+        z = jnp.array([[-reach], [reach]], float)
+        low, high = np.asarray(jax.jit(jax.vmap(prior._from_normal))(z), float)
+    assert reference.logsf(high) == pytest.approx(stats.norm.logsf(reach), rel=tolerance)
+    if reference.support()[0] == -np.inf:
+        assert reference.logcdf(low) == pytest.approx(stats.norm.logsf(reach), rel=tolerance)
+    else:
+        assert 0 <= low < reference.ppf(1e-6)
+
+
+def far_data(x, where):
+    return jax.scipy.stats.norm.logpdf(x, where, 0.05).sum()
+
+
+def test_data_far_out_in_both_tails_in_float32(float32):
+    where = np.array([12.0, -9.0])
+    result = jn.run(KEY, jn.Model(far_data, priors.Normal(np.zeros(2)), (where,)))
+    assert_right(result, stats.norm.logpdf(where, 0, np.hypot(1, 0.05)).sum(), most_error=0.01)
+
+
+def test_a_transform_that_cannot_reach_its_data_is_told_so(float32):
+    model = jn.Model(far_data, priors.Transform(jax.scipy.special.ndtri, 1), (12.0,))
+    with pytest.warns(jn.RunWarning, match="cannot reach data far out in its tail"):
+        assert not jn.run(KEY, model, max_evals=10**6).converged
+
+
+@pytest.mark.parametrize("shape", [0.003, 0.1, 3.0, 500.0])
+def test_tables_agree_with_the_iteration(shape):
+    """The first shape is too sharp for a table."""
+    prior, z = priors.Gamma(shape), np.linspace(-1, 25, 300)[:, None]
+    known = jax.jit(jax.vmap(prior._from_normal))(z)
+    np.testing.assert_allclose(known, from_normal_all(prior, z), rtol=1e-8)
+
+
+@jax.jit
+def from_normal_all(prior, z):
+    return jax.vmap(prior._from_normal)(z)

@@ -1,0 +1,73 @@
+"""Scouts, and the share of the evidence that they have not seen."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import KEY, assert_right
+from jax.scipy.stats import norm
+
+import jaxnest as jn
+from jaxnest.core import settings
+from jaxnest.geometry import peaks
+
+CENTRES, WIDTHS, SHARES = np.array([[0.3], [0.7]]), np.array([[0.03], [0.0195]]), [0.2, 0.8]
+
+
+def two_modes(u):
+    """The narrow one holds most of the mass, and 1 in 75 of the early contours."""
+    return jax.nn.logsumexp(norm.logpdf(u, CENTRES, WIDTHS).sum(axis=1), b=jnp.array(SHARES))
+
+
+def share_of_narrow_mode(runs):
+    return np.sum(runs.weights * (runs.samples[..., 0] > 0.5), axis=-1)
+
+
+@pytest.mark.filterwarnings("ignore:The check of")
+def test_scouts_bring_back_a_mode_that_the_rounds_lose(monkeypatch):
+    model = jn.Model(two_modes, jn.priors.UnitCube(10))
+    runs = jn.run_many(KEY, model, 12, num_live=100)
+    assert np.sum(np.abs(share_of_narrow_mode(runs) - 0.8) < 0.05) >= 11
+    assert np.sum(np.abs(runs.log_z) < 4.5 * runs.log_z_err) >= 11
+    monkeypatch.setattr(settings, "_MOST_SCOUTED_DIMENSIONS", 0)
+    assert share_of_narrow_mode(jn.run_many(KEY, model, 12, num_live=100)).min() < 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ndim", [30, 80])
+def test_two_modes_keep_their_shares_in_many_dimensions(ndim):
+    def log_likelihood(u):
+        return jax.nn.logsumexp(norm.logpdf(u, CENTRES, 0.03).sum(axis=1), b=jnp.array(SHARES))
+
+    result = jn.run(KEY, jn.Model(log_likelihood, jn.priors.UnitCube(ndim)))
+    assert_right(result, 0.0, most_error=0.05)
+    assert share_of_narrow_mode(result) == pytest.approx(0.8, abs=0.04)
+
+
+def test_climbers_find_each_peak_once_with_its_mass():
+    def height(x):
+        return jax.nn.logsumexp(norm.logpdf(x, CENTRES, WIDTHS).sum(axis=1), b=jnp.array(SHARES))
+
+    def take_step(_, climbers):
+        position = peaks.next_positions(climbers)
+        return peaks.climb(climbers, position, *jax.vmap(jax.value_and_grad(height))(position))
+
+    @jax.jit
+    def find(starts, founders):
+        climbers = peaks.start_climbers(starts, founders, starts[::-1])
+        climbers = jax.lax.fori_loop(0, 60, take_step, climbers)
+        return peaks.with_new_peaks(peaks.blank_peaks(2, jnp), climbers)
+
+    starts = jax.random.uniform(KEY, (64, 2))
+    found = find(starts, jnp.arange(64, dtype=np.int32))
+    assert np.sum(np.isfinite(found.height)) == 2
+    np.testing.assert_allclose(found.position[:2, 0], [0.7, 0.3], atol=1e-3)
+    np.testing.assert_allclose(np.exp(found.log_mass[:2]), SHARES[::-1], rtol=0.4)
+    assert peaks.unseen_share(found, jnp.zeros(())) == 0
+    # Relatives do not confirm each other.
+    assert peaks.unseen_share(find(starts, jnp.zeros(64, np.int32)), jnp.zeros(())) > 0.6
+
+
+def test_evidence_that_may_lie_unseen_fails_a_check(line_result):
+    passing = line_result.checks._replace(insertion_p=0.5, volume_p=0.5)
+    assert passing._replace(unseen=0.01).passed and not passing._replace(unseen=0.1).passed
