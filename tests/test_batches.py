@@ -105,6 +105,7 @@ def test_several_devices_give_the_same_results(on_one_device):
     )
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_same_results(on_one_device):
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]
@@ -118,6 +119,7 @@ def test_two_processes_give_the_same_results(on_one_device):
             process.kill()
 
 
+@pytest.mark.slow
 def test_lockstep_batching_as_on_a_gpu_agrees_with_single_runs(monkeypatch):
     def log_z(key, y):
         model = jn.Model(lambda params: line_log_likelihood(params, y, 0.0), line_model().prior)

@@ -177,6 +177,7 @@ print(events.count("cache_hits"), events.count("cache_misses"))
 """
 
 
+@pytest.mark.slow
 def test_a_run_compiles_no_steps_that_it_does_not_take_and_the_next_process_nothing(tmp_path):
     counts = []
     for _ in range(2):

@@ -48,6 +48,7 @@ def test_a_region_that_is_too_small_is_caught():
     assert "FAILED, the volume shrinks too fast" in repr(test)
 
 
+@pytest.mark.slow
 def test_the_number_of_cores_changes_nothing(monkeypatch):
     tests = []
     for count in (1, 2):
@@ -78,6 +79,7 @@ def test_samplers_pass(sampler, problem):
     assert jn.shrinkage_test(KEY, sampler, problem=problem, num_iterations=4000).p_value > UNLIKELY
 
 
+@pytest.mark.slow
 def test_tight_ellipsoids_fail_where_bootstrapped_ones_pass():
     options = {"ndim": 10, "num_live": 200, "num_iterations": 2000, "num_runs": 40}
     assert jn.shrinkage_test(KEY, jn.MultiEllipsoid(0.5, 2), **options).p_value < 1e-6

@@ -63,6 +63,7 @@ def test_periodic_axes_and_the_gradient_of_the_evidence():
     assert slope == pytest.approx(5 * (special.i1e(40) / special.i0e(40) - 1), rel=0.06)
 
 
+@pytest.mark.slow
 def test_more_dimensions_than_live_points_and_a_record_that_is_thinned(monkeypatch):
     model = jn.Model(lambda x: norm.logpdf(x, 0.5, 0.1).sum(), jn.priors.Normal(np.zeros(70)))
     whole = jn.run(KEY, model, num_live=60)
@@ -72,8 +73,8 @@ def test_more_dimensions_than_live_points_and_a_record_that_is_thinned(monkeypat
     assert thinned.num_samples < whole.num_samples / 2
     assert_right(thinned, whole.log_z, most_error=0.1, slack=4.5 * whole.log_z_err)
     # The rounds are the same, so the volumes of the rows that are left must be too.
-    assert thinned.classic_log_z == pytest.approx(whole.classic_log_z, abs=0.05)
-    assert thinned.classic_log_z_err == pytest.approx(whole.classic_log_z_err, rel=0.01)
+    assert thinned.classic_log_z == pytest.approx(float(whole.classic_log_z), abs=0.05)
+    assert thinned.classic_log_z_err == pytest.approx(float(whole.classic_log_z_err), rel=0.01)
 
 
 def smooth(x):

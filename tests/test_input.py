@@ -63,7 +63,8 @@ def in_place(u):
         (lambda u: 0.0 if u[0] > 0.5 else -1.0, CUBE, "jnp.where"),
         (jnp.sum, jn.priors.Transform(in_place, 2), "trace the prior transform"),
         (jnp.sum, lambda u: u, r"priors.Transform\(fn, ndim\)"),
-        (jnp.sum, {"a": CUBE, "b": 1.0}, r"prior\['b'\] is 1.0"),
+        (jnp.sum, {"a": CUBE, "b": "1"}, r"prior\['b'\] is '1'"),
+        (jnp.sum, {"a": CUBE, "b": (0, 1)}, r"prior\['b'\] is \(0, 1\).*priors.Uniform"),
         (jnp.sum, {}, "no parameters"),
         (CUBE, jnp.sum, "The order is"),
     ],
@@ -106,7 +107,7 @@ def test_bad_options(options, message):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: jn.run(0, line_model()), "jax.random.key"),
+        (lambda: jn.run(0.5, line_model()), "jax.random.key"),
         (lambda: jn.run(jax.random.split(KEY), line_model()), "run_many"),
         (lambda: jn.run(KEY, jnp.sum), "must be a jaxnest.Model"),
         (lambda: jn.Model(jnp.sum, CUBE, args=Y), r"args=\(data,\)"),

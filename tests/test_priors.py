@@ -163,6 +163,7 @@ def test_data_far_out_in_both_tails_in_float32(float32):
     assert_right(result, stats.norm.logpdf(where, 0, np.hypot(1, 0.05)).sum(), most_error=0.01)
 
 
+@pytest.mark.slow
 def test_a_transform_that_cannot_reach_its_data_is_told_so(float32):
     model = jn.Model(far_data, priors.Transform(jax.scipy.special.ndtri, 1), (12.0,))
     with pytest.warns(jn.RunWarning, match="cannot reach data far out in its tail"):

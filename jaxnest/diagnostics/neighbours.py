@@ -18,6 +18,7 @@ from jaxnest.geometry.norms import squared_distances
 from jaxnest.model.evaluation import trace_model
 from jaxnest.numerics.arrays import read_rows
 from jaxnest.numerics.staging import is_traced
+from jaxnest.numerics.switches import own_switches
 from jaxnest.numerics.validation import as_key, whole_number
 from jaxnest.problems.contours import Pyramid
 from jaxnest.samplers.protocol import Sampler
@@ -76,6 +77,7 @@ def _run_batch(
     return NeighbourResult(p_value=p_value, statistic=statistic, quantiles=quantiles)
 
 
+@own_switches()
 def neighbour_test(
     key: Array,
     sampler: Sampler | None,

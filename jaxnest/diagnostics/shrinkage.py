@@ -20,6 +20,7 @@ from jaxnest.drivers.fused import advance, start
 from jaxnest.model.evaluation import TracedModel, trace_model
 from jaxnest.numerics.arrays import read_rows
 from jaxnest.numerics.staging import is_traced
+from jaxnest.numerics.switches import own_switches
 from jaxnest.numerics.validation import as_key, whole_number
 from jaxnest.problems.contours import ContourProblem
 from jaxnest.results.evidence import live_counts
@@ -119,6 +120,7 @@ def _run_batch(
     return jax.vmap(run_one)(keys)
 
 
+@own_switches()
 def shrinkage_test(
     key: Array,
     sampler: Sampler | None = None,
@@ -169,7 +171,7 @@ def shrinkage_test(
             f"The runs ended with {missing:,} of {result.shrinkages.size:,} shrinkages missing, "
             "and the test uses the rest. Raise max_evals or lower num_iterations.",
             RunWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     return result
 
@@ -185,6 +187,7 @@ def _counts_from_births(ordered: np.ndarray, births: np.ndarray) -> np.ndarray:
     return np.searchsorted(births, ordered) - np.arange(len(ordered))
 
 
+@own_switches()
 def shrinkage_test_from_runs(
     problem: ContourProblem,
     log_likelihood: ArrayLike | Sequence[ArrayLike],

@@ -20,6 +20,7 @@ from jaxnest.drivers.hot_loops import HotLoop, is_hot
 from jaxnest.model.evaluation import TracedModel
 from jaxnest.numerics.arrays import float_dtype
 from jaxnest.numerics.kernels import kernel_mode
+from jaxnest.numerics.switches import own_switches
 from jaxnest.samplers import calls
 from jaxnest.samplers.auto import Auto, first_way
 
@@ -117,6 +118,7 @@ def compile_ahead(model: Any, goals: Goals, settings: Settings) -> None:
     if is_compiled[0]:
         return
 
+    @own_switches()
     def compile_(lowered: Any) -> None:
         with jax.enable_x64(dtype == np.float64), jax.default_device(device):
             lowered.compile()

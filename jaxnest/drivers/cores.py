@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxnest.numerics.arrays import float_dtype
 from jaxnest.numerics.jaxprs import calls_out
 from jaxnest.numerics.staging import is_staging, is_traced
+from jaxnest.numerics.switches import own_switches
 
 
 def num_cores() -> int:
@@ -31,6 +32,7 @@ def in_turn_on_cpu(fn: Callable[..., Any]) -> Callable[..., Any]:
     wrapped = jax.custom_batching.custom_vmap(fn)
 
     @wrapped.def_vmap
+    @own_switches()
     def batched(size: int, is_mapped: Any, *args: Any) -> tuple[Any, Any]:
         leaves, structure = jax.tree.flatten(args)
         mapped = {i: leaves[i] for i, flag in enumerate(jax.tree.leaves(is_mapped)) if flag}
@@ -61,6 +63,7 @@ def across_cores(batched: Any, keys: Array, *args: Any, **static: Any) -> Any:
         return batched(keys, *args, **static)
     program, x64 = traced.lower().compile(), float_dtype() == np.float64
 
+    @own_switches()
     def run_part(part: Array) -> Any:
         with jax.enable_x64(x64):
             return jax.block_until_ready(program(part, *args))

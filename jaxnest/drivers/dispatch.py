@@ -14,6 +14,7 @@ from jaxnest.drivers.checkpoints import Saver, load_checkpoint, with_limits
 from jaxnest.drivers.ends import with_parameters
 from jaxnest.drivers.host import HostDriver, on_host, own_copy
 from jaxnest.drivers.memory import check_run_fits
+from jaxnest.drivers.nan_check import check_for_nan
 from jaxnest.drivers.precision import runs_in_float64, warn_if_data_is_rounded
 from jaxnest.drivers.progress import progress_bar, reject_when_traced, show_state
 from jaxnest.model.evaluation import TracedModel
@@ -75,6 +76,7 @@ class HostCall:
             with on_host(self.evaluator, runs_in_float64(self.model, options.get("sampler"))):
                 settings, goals = configure(self.evaluator.traits, options)
                 state = self._driver.start(key, goals, settings)
+                check_for_nan(state, self.model, self.evaluator)
         else:
             state = self.take_over(state)
         if checkpoint is not None:

@@ -15,6 +15,7 @@ from jaxnest.model.evaluation import TracedModel, map_points
 from jaxnest.model.model import Model, check_model
 from jaxnest.numerics.arrays import rows, systematic_indices
 from jaxnest.numerics.staging import is_staging, is_traced
+from jaxnest.numerics.switches import own_switches
 from jaxnest.numerics.validation import as_key
 from jaxnest.results.report import warn_about
 
@@ -32,6 +33,7 @@ def _change_in_log_z(log_likelihoods: Array) -> Array:
 
 
 @_change_in_log_z.defjvp
+@own_switches()
 def _change_in_log_z_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (values,), (changes,) = primals, tangents
     # Equal weights, written so that their own derivative gives the right Hessian.
@@ -58,6 +60,7 @@ def _attach_gradient(
     return (log_z + _change_in_log_z(values)) * jnp.where(converged, 1, jnp.nan)
 
 
+@own_switches()
 def log_evidence(key: Array, model: Model, **options: Any) -> Array:
     """ln Z as a scalar that works under `jax.grad`, `jit` and `vmap`. Takes the options of `run`.
 

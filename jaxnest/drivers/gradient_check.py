@@ -16,7 +16,7 @@ _DISAGREEMENT, _ROUNDING_IN_FLOATS = 0.2, 30
 # Enough to tell a jump to -inf from an overflow.
 _BISECTIONS = 16
 # A wall matters where ln L beside it ranks this high.
-_WALL_QUANTILE = 0.9
+_WALL_QUANTILE = 0.5
 
 Evaluate = Callable[[np.ndarray], np.ndarray]
 

@@ -32,6 +32,7 @@ from jaxnest.numerics.arrays import float_dtype
 from jaxnest.numerics.kernels import kernel_mode
 from jaxnest.numerics.randomness import seed_words
 from jaxnest.numerics.staging import fetch
+from jaxnest.numerics.switches import own_switches
 from jaxnest.results.result import Result
 from jaxnest.samplers.hamiltonian import Hamiltonian
 
@@ -48,6 +49,7 @@ Watcher = Callable[[State, bool], Any]
 def on_host(model: Any, x64: bool) -> Iterator[None]:
     """Like XLA, the core takes infinities and NaN in its stride."""
     with (
+        own_switches(),
         jax.enable_x64(x64),
         np.errstate(all="ignore"),
         caching_small_programs(),

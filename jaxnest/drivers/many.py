@@ -32,6 +32,7 @@ from jaxnest.numerics.arrays import float_dtype
 from jaxnest.numerics.kernels import kernel_mode
 from jaxnest.numerics.randomness import seed_words
 from jaxnest.numerics.staging import to_host
+from jaxnest.numerics.switches import own_switches
 from jaxnest.numerics.validation import as_key, whole_number
 from jaxnest.results.report import warn_about
 from jaxnest.results.result import Result
@@ -201,6 +202,7 @@ def _with_bar(runs: Iterator[Sized], bar: Any) -> Iterator[Sized]:
         yield run
 
 
+@own_switches()
 def run_many(
     key: Array,
     model: Model,

@@ -8,6 +8,7 @@ from jax import Array
 from jaxnest.core.state import State
 from jaxnest.drivers.dispatch import call_with, check_pair
 from jaxnest.model.model import Model
+from jaxnest.numerics.switches import own_switches
 from jaxnest.numerics.validation import as_key
 from jaxnest.results.report import warn_about
 from jaxnest.results.result import Result
@@ -15,6 +16,7 @@ from jaxnest.samplers.protocol import Sampler
 from jaxnest.storage.archive import PathLike
 
 
+@own_switches()
 def run(
     key: Array,
     model: Model,
@@ -80,6 +82,7 @@ def run(
     return result
 
 
+@own_switches()
 def resume(
     state: State,
     model: Model,

@@ -21,6 +21,7 @@ from jaxnest.numerics.arrays import in_cube, matmul, once, rows
 from jaxnest.numerics.randomness import open_uniform, to_index
 from jaxnest.numerics.staging import select
 from jaxnest.numerics.sums import running_sum
+from jaxnest.numerics.switches import own_switches
 
 BOXES, BALLS, ELLIPSOID = 0, 1, 2
 MAX_BOXES = 32
@@ -145,6 +146,7 @@ def try_region(key: Array, region: Region, size: int, norm: Norm) -> tuple[Array
 
 
 @partial(jax.jit, static_argnames=("num_candidates", "norm", "variant"))
+@own_switches()
 def draw_near(
     key: Array,
     points: ArrayLike,

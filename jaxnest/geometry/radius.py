@@ -13,6 +13,7 @@ from jaxnest.geometry.norms import Norm, check_norm, squared_distances
 from jaxnest.numerics.arrays import float_dtype
 from jaxnest.numerics.randomness import open_uniform, to_index
 from jaxnest.numerics.sums import total
+from jaxnest.numerics.switches import own_switches
 
 
 def membership(resamples: Array) -> Array:
@@ -76,6 +77,7 @@ def as_point_set(points: ArrayLike, least: int) -> Array:
 
 
 @partial(jax.jit, static_argnames=("num_resamples", "norm", "method"))
+@own_switches()
 def bootstrap_radius(
     key: Array,
     points: ArrayLike,

@@ -1,17 +1,28 @@
 """Results as objects of anesthetic and ArviZ."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxnest.numerics.switches import own_switches
 from jaxnest.numerics.validation import import_extra
 from jaxnest.results.report import require_one_run
 from jaxnest.results.result import Result
-from jaxnest.results.tables import named_columns, named_leaves
+from jaxnest.results.tables import named_columns, named_leaves, unused
 
-_ANESTHETIC_COLUMNS = ("logL", "logL_birth", "nlive")
+_ANESTHETIC_COLUMNS = ("logL", "logL_birth", "nlive", "weights", "labels")
+
+
+def _renamed(names: Iterable[str], reserved: Iterable[str]) -> list[str]:
+    """A reserved name gets underscores, until it differs from all the others."""
+    names, reserved = list(names), set(reserved)
+    for index, name in enumerate(names):
+        if name in reserved or name in names[:index]:
+            names[index] = unused(name, reserved | set(names), "_")
+    return names
 
 
 def _strictly_rising(values: np.ndarray) -> np.ndarray:
@@ -28,6 +39,7 @@ def _strictly_rising(values: np.ndarray) -> np.ndarray:
     return values
 
 
+@own_switches()
 def to_anesthetic(result: Result) -> Any:
     """The nested samples with their birth contours, as `anesthetic.NestedSamples`.
 
@@ -46,13 +58,14 @@ def to_anesthetic(result: Result) -> Any:
     columns = named_columns(result.samples)
     return anesthetic.NestedSamples(
         data=np.stack(list(columns.values()), axis=1)[: len(counts)],
-        columns=[name + "_" * (name in _ANESTHETIC_COLUMNS) for name in columns],
+        columns=_renamed(columns, _ANESTHETIC_COLUMNS),
         logL=levels,
         logL_birth=births,
         logzero=-np.inf,
     )
 
 
+@own_switches()
 def to_arviz(result: Result, key: Array | None = None, num_samples: int | None = None) -> Any:
     """Equally weighted samples as ArviZ's `InferenceData`, or `DataTree` from ArviZ 1 on.
 
@@ -62,8 +75,13 @@ def to_arviz(result: Result, key: Array | None = None, num_samples: int | None =
     size = max(int(np.min(result.ess)), 1) if num_samples is None else num_samples
     draws = result.resample(jax.random.key(0) if key is None else key, size)
     axes = np.ndim(result.log_z)
+    leaves = named_leaves(draws)
+    # A slash would make a group of the tree, and a variable cannot share an axis's name.
+    names = [name.replace("/", "\u2215") for name in leaves]
+    dimensions = [f"{n}_dim_{i}" for n, x in zip(names, leaves.values()) for i in range(x.ndim)]
     posterior = {
-        name: leaf.reshape(-1, *leaf.shape[axes:]) for name, leaf in named_leaves(draws).items()
+        name: leaf.reshape(-1, *leaf.shape[axes:])
+        for name, leaf in zip(_renamed(names, ["chain", "draw", *dimensions]), leaves.values())
     }
     if int(arviz.__version__.partition(".")[0]) >= 1:
         data = arviz.from_dict({"posterior": posterior})

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -10,10 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
+from jaxnest.interop.numpyro_sites import is_outside_support, parameter_faults, without_mask
 from jaxnest.model.data import as_data, from_data
 from jaxnest.model.model import Model, explain_tracing_errors
 from jaxnest.model.priors.base import Static
 from jaxnest.model.priors.from_numpyro import cube_shape, quantile
+from jaxnest.numerics.staging import is_traced
+from jaxnest.numerics.switches import own_switches
 from jaxnest.numerics.validation import import_extra
 from jaxnest.priors import UnitCube
 
@@ -38,12 +41,30 @@ def _check_site(site: dict[str, Any]) -> None:
         raise ValueError(f"The site {site.get('name') or site['type']!r} {problem}.")
 
 
+def _to_impute(site: dict[str, Any]) -> tuple[Any, Any]:
+    """Its distribution, and for the latent half of an `obs_mask`, where the data are missing."""
+    distribution, mask = without_mask(site["fn"])
+    if mask is None or not site["name"].endswith("_unobserved"):
+        return site["fn"], None
+    return distribution, jnp.broadcast_to(mask, distribution.batch_shape)
+
+
+def _scattered(take: Callable[[int], Array], missing: Array, count: int, shape: tuple) -> Array:
+    """NaN if the data have been edited so that more are missing."""
+    z = jnp.zeros(shape).reshape(missing.size, -1)
+    (places,) = jnp.nonzero(missing.ravel(), size=count, fill_value=missing.size)
+    z = z.at[places].set(take(count * z.shape[1]).reshape(count, z.shape[1]), mode="drop")
+    return jnp.where(jnp.sum(missing) > count, jnp.nan, z).reshape(shape)
+
+
 @dataclass(frozen=True)
 class _Program:
     """Compares by its function, so that new data for the same function compiles nothing."""
 
     fn: Static
     keywords: tuple[str, ...]
+    num_missing: tuple[tuple[str, int], ...] = ()
+    """For the sites of an `obs_mask`. Only the missing observations take axes of the cube."""
 
     def trace(self, draw: Callable[[dict[str, Any]], Any], args: tuple) -> dict[str, Any]:
         """Run the model with `draw` giving the value of each latent site."""
@@ -63,10 +84,14 @@ class _Program:
         """The latent and deterministic sites. `take(n)` gives the next n normal numbers."""
 
         def draw(site: dict[str, Any]) -> Array:
-            distribution = site["fn"]
+            distribution, missing = _to_impute(site)
             shape = cube_shape(distribution, distribution.shape(site["kwargs"]["sample_shape"]))
+            if (count := dict(self.num_missing).get(site["name"])) is None:
+                z = take(math.prod(shape)).reshape(shape)
+            else:
+                z = _scattered(take, missing, count, shape)
             try:
-                return quantile(distribution, take(math.prod(shape)).reshape(shape))
+                return quantile(distribution, z)
             except NotImplementedError as error:
                 raise ValueError(
                     f"The site {site['name']!r} cannot be sampled: {error}. Give it a proper "
@@ -79,11 +104,18 @@ class _Program:
         }
 
     def __call__(self, params: dict[str, Any], *args: Any) -> Array:
+        """NaN where a latent site has no valid distribution."""
         total = jnp.zeros(())
         for site in self.trace(lambda site: params[site["name"]], args).values():
-            if site["type"] == "sample" and site["is_observed"]:
+            if _is_latent(site):
+                for is_faulty, _ in parameter_faults(site["fn"]):
+                    total += jnp.where(is_faulty, jnp.nan, 0)
+            elif site["type"] == "sample":
                 scale = 1 if site["scale"] is None else site["scale"]
-                total += jnp.sum(scale * site["fn"].log_prob(site["value"]))
+                terms = scale * site["fn"].log_prob(site["value"])
+                total += jnp.sum(
+                    jnp.where(is_outside_support(site["fn"], site["value"]), -jnp.inf, terms)
+                )
         return total
 
 
@@ -114,7 +146,46 @@ class _NumPyroModel(Model):
 
         return self.log_likelihood.transform(take, from_data(self.args))
 
+    def _invalid_part(self) -> str | None:
+        with import_extra("numpyro", "numpyro").validation_enabled(False):
+            params, args = self.transform(jnp.full(self.ndim, 0.6)), from_data(self.args)
+            sites = self.log_likelihood.trace(lambda site: params[site["name"]], args)
+        for site in sites.values():
+            for is_faulty, wording in (
+                parameter_faults(site["fn"]) if site["type"] == "sample" else ()
+            ):
+                if is_faulty:
+                    return f"At the site {site['name']!r}, {wording}. Check the model's arguments."
+        return None
 
+
+def _sizes_and_names(program: _Program, data: tuple) -> tuple[list[int], list[str]]:
+    sizes = []
+
+    def take(count: int) -> Array:
+        sizes.append(count)
+        return jnp.zeros(count)
+
+    return sizes, list(jax.eval_shape(lambda data: program.transform(take, from_data(data)), data))
+
+
+def _count_missing(program: _Program, data: tuple) -> tuple[tuple[str, int], ...]:
+    """A mask that is traced, or that depends on a parameter, may hide every observation."""
+    counts = {}
+
+    def note(params: dict[str, Any]) -> None:
+        with jax.ensure_compile_time_eval():
+            sites = program.trace(lambda site: params[site["name"]], from_data(data))
+            for name, site in sites.items():
+                missing = _to_impute(site)[1] if _is_latent(site) else None
+                if missing is not None and not is_traced(missing):
+                    counts[name] = int(missing.sum())
+
+    jax.eval_shape(lambda: note(program.transform(jnp.zeros, from_data(data))))
+    return tuple(counts.items())
+
+
+@own_switches()
 def from_numpyro(model_fn: Callable[..., Any], *args: Any, **kwargs: Any) -> Model:
     """A `Model` from a NumPyro model and the arguments to call it with.
 
@@ -125,14 +196,11 @@ def from_numpyro(model_fn: Callable[..., Any], *args: Any, **kwargs: Any) -> Mod
     import_extra("numpyro", "numpyro")
     program = _Program(Static(model_fn), tuple(kwargs))
     data = tuple(Static(x) if isinstance(x, int) else x for x in (*args, *kwargs.values()))
-    sizes = []
-
-    def take(count: int) -> Array:
-        sizes.append(count)
-        return jnp.zeros(count)
-
     with explain_tracing_errors("NumPyro model"):
-        jax.eval_shape(lambda data: program.transform(take, from_data(data)), as_data(data))
+        sizes, names = _sizes_and_names(program, as_data(data))
+        if any(name.endswith("_unobserved") for name in names):
+            program = replace(program, num_missing=_count_missing(program, as_data(data)))
+            sizes = _sizes_and_names(program, as_data(data))[0]
     if not sum(sizes):
         raise ValueError("The NumPyro model has no latent sample site, so there is no prior.")
     return _NumPyroModel(program, UnitCube(sum(sizes)), data)

@@ -25,7 +25,7 @@ from jaxnest.model.model import (
     prior_is_valid,
     with_known_shapes,
 )
-from jaxnest.model.priors.base import Distribution, Elementwise
+from jaxnest.model.priors.base import Distribution, Elementwise, Static
 from jaxnest.model.tracing import Program, Traced, trace
 from jaxnest.numerics.arrays import float_dtype, map_used_rows
 from jaxnest.numerics.kernels import kernel
@@ -103,21 +103,30 @@ class TracedPrior:
     def transform(self, point: Array, is_native: bool) -> Any:
         return self.traced(self.model_leaves, point if is_native else to_normal(point, self.normal))
 
-    def nudge(self, params: Any, moved: Any) -> Any:
+    def moving_parts(self, point: Array, is_native: bool) -> list[Any]:
+        """For each leaf, which of its numbers vary smoothly with the point."""
+        if all(self.is_elementwise):
+            return list(self.is_elementwise)
+        direction = np.random.default_rng(0).uniform(1, 2, point.shape).astype(point.dtype)
+        try:
+            slopes = jax.jvp(lambda u: self.transform(u, is_native), (point,), (direction,))[1]
+        except Exception:  # each primitive without a derivative has its own error
+            return list(self.is_elementwise)
+        return [x.dtype != jax.dtypes.float0 and x != 0 for x in jax.tree.leaves(slopes)]
+
+    def nudge(self, params: Any, moved: Any, moving: Any) -> Any:
         """An offset in the prior can make a parameter coarser than the cube, so that a step of
         one float there does not move it. Then it takes a step of its own.
         """
 
-        def nudged(old: Array, new: Array, is_elementwise: bool) -> Array:
-            if not is_elementwise or not jnp.issubdtype(new.dtype, jnp.floating):
+        def nudged(old: Array, new: Array, is_moving: Any) -> Array:
+            if not jnp.issubdtype(new.dtype, jnp.floating):
                 return new
             xp = array_module(new)
-            return xp.where(new == old, xp.nextafter(new, np.inf), new)
+            return xp.where((new == old) & is_moving, xp.nextafter(new, np.inf), new)
 
         leaves, structure = jax.tree.flatten(moved)
-        return jax.tree.unflatten(
-            structure, map(nudged, jax.tree.leaves(params), leaves, self.is_elementwise)
-        )
+        return jax.tree.unflatten(structure, map(nudged, jax.tree.leaves(params), leaves, moving))
 
 
 @kernel(2)
@@ -211,7 +220,8 @@ def _nudged_log_likelihoods(
         both = jax.vmap(lambda p: model.prior.transform(p, spread.is_native))(
             jnp.stack([u, neighbour])
         )
-        params = model.prior.nudge(*(jax.tree.map(itemgetter(i), both) for i in (0, 1)))
+        here, there = (jax.tree.map(itemgetter(i), both) for i in (0, 1))
+        params = model.prior.nudge(here, there, model.prior.moving_parts(u, spread.is_native))
         return model.likelihood(model.prior.model_leaves, neighbour, params)[0]
 
     return _spread_out(at_neighbour, model, spread, points, neighbours)
@@ -272,5 +282,17 @@ def trace_model(model: Model, stand_in: Callable[[Array, Any], Any] | None = Non
             return stand_in(u, params)
         return call_likelihood(jax.tree.unflatten(structure, leaves), params)
 
-    traced = trace(likelihood, prior.model_leaves, _point(model), prior.traced.program.outputs)
+    def with_flags_as_constants(leaves: list[Any], u: Array, params: Any) -> tuple[Array, Any]:
+        return likelihood([flags.get(i, leaf) for i, leaf in enumerate(leaves)], u, params)
+
+    inputs = prior.model_leaves, _point(model), prior.traced.program.outputs
+    flags = {i: Static(x) for i, x in enumerate(inputs[0]) if type(x) in (bool, int)}
+    flags = {i: x for i, x in flags.items() if i >= len(jax.tree.leaves(model.prior))}
+    try:
+        traced = trace(likelihood, *inputs)
+    except (TypeError, IndexError):
+        if not flags:
+            raise
+        # They steer an `if`, a loop or a shape.
+        traced = trace(with_flags_as_constants, *inputs)
     return TracedModel(prior=prior, likelihood=traced, prior_is_valid=prior_is_valid(model))

@@ -42,6 +42,10 @@ def split_rows(batch: Any, count: int) -> list[Any]:
     ]
 
 
+def join_rows(batches: list[Any]) -> Any:
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
+
+
 class Memo(NamedTuple):
     """A `Notebook` as arrays, which is how a state holds it."""
 

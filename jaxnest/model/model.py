@@ -10,13 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnest.model.data import as_data, from_data
-from jaxnest.model.priors.base import Distribution, FromNormal, Static
+from jaxnest.model.data import as_data, from_data, warn_about_units
+from jaxnest.model.priors.base import Distribution, FromNormal, Static, require_bare
 from jaxnest.model.priors.from_numpyro import NumPyroLeaf, is_numpyro_distribution
-from jaxnest.model.priors.joint import Transform
+from jaxnest.model.priors.from_scipy import from_scipy, is_scipy_distribution
+from jaxnest.model.priors.joint import Fixed, Transform
 from jaxnest.numerics.arrays import float_dtype
 from jaxnest.numerics.lapack import one_matrix_at_a_time
 from jaxnest.numerics.staging import array_module, is_traced
+from jaxnest.numerics.switches import own_switches
 from jaxnest.numerics.validation import flag
 
 
@@ -24,19 +26,30 @@ def _is_distribution(value: Any) -> bool:
     return isinstance(value, Distribution) or is_numpyro_distribution(value)
 
 
+def _is_pair_of_numbers(value: Any) -> bool:
+    is_pair = type(value) in (tuple, list) and len(value) == 2
+    return is_pair and all(isinstance(each, numbers.Real) for each in value)
+
+
 def _as_distribution(path: Any, value: Any) -> Distribution:
+    where = f"prior{jax.tree_util.keystr(path)}"
     if isinstance(value, Distribution):
         return value
     if is_numpyro_distribution(value):
         return NumPyroLeaf(value)
-    remedy = (
-        "Wrap a prior transform as priors.Transform(fn, ndim)."
-        if callable(value) and not hasattr(value, "ppf")
-        else "Use one from jaxnest.priors or NumPyro; pass fixed values in args."
-    )
-    raise TypeError(
-        f"prior{jax.tree_util.keystr(path)} is {value!r}, which is not a distribution. {remedy}"
-    )
+    if is_scipy_distribution(value):
+        return from_scipy(where, value)
+    is_array = isinstance(value, jax.Array | np.ndarray | np.bool_) and value.dtype.kind in "biuf"
+    if is_array or isinstance(value, numbers.Real):
+        require_bare(where, value)
+        return Fixed(value)
+    if _is_pair_of_numbers(value):
+        remedy = "For a range write priors.Uniform(low, high), and for two fixed values an array."
+    elif callable(value) and not isinstance(value, type):
+        remedy = "Wrap a prior transform as priors.Transform(fn, ndim)."
+    else:
+        remedy = "Use one from jaxnest.priors, SciPy or NumPyro, or a number to fix it."
+    raise TypeError(f"{where} is {value!r}, which is not a distribution. {remedy}")
 
 
 @contextmanager
@@ -50,8 +63,8 @@ def explain_tracing_errors(what: str) -> Iterator[None]:
         raise TypeError(
             f"JAX cannot trace the {what}: {str(error).splitlines()[0]}\n"
             "Write it with jax.numpy in place of NumPy, SciPy or math, with jnp.where in place of "
-            "`if`, and with x.at[i].set(v) in place of x[i] = v. Numbers in args are traced too, "
-            "so close over those that set a shape. To keep plain NumPy code unchanged, build the "
+            "`if`, and with x.at[i].set(v) in place of x[i] = v. "
+            "To keep plain NumPy code unchanged, build the "
             "model with jaxnest.from_numpy."
         ) from error
 
@@ -89,7 +102,8 @@ class Model:
     Args:
         log_likelihood: `log_likelihood(params, *args)` returns the scalar ln L of one point, where
             `params` has the structure of `prior`. NaN counts as zero likelihood.
-        prior: A distribution, or any pytree of them.
+        prior: A distribution of jaxnest, SciPy or NumPyro, or any pytree of them and of numbers,
+            which stay fixed.
         args: A tuple of further arguments for `log_likelihood`.
         has_aux: Whether `log_likelihood` returns `(ln L, pytree)`. `result.aux` then holds that
             pytree for each sample.
@@ -116,7 +130,9 @@ class Model:
                 "For one argument, write args=(data,)."
             )
         self.log_likelihood, self._has_aux = log_likelihood, flag("has_aux", has_aux)
-        self.prior = jax.tree.map_with_path(_as_distribution, prior, is_leaf=_is_distribution)
+        self.prior = jax.tree.map_with_path(
+            _as_distribution, prior, is_leaf=lambda x: _is_distribution(x) or _is_pair_of_numbers(x)
+        )
         self.args = args
         if self.ndim == 0:
             raise ValueError("The prior has no parameters. Give it at least one distribution.")
@@ -129,6 +145,7 @@ class Model:
     @args.setter
     def args(self, args: tuple[Any, ...]) -> None:
         as_data(args)  # refuses at once what it cannot take
+        warn_about_units(args)
         self._args, self._args_are_raw = tuple(args), True
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Static, bool]]:
@@ -167,6 +184,7 @@ class Model:
     def _from_native(self, point: Array) -> Any:
         return self._map(point, is_native=True) if any(self._normal_axes) else self.transform(point)
 
+    @own_switches()
     def _map(self, point: Array, is_native: bool) -> Any:
         ends = np.cumsum([distribution.ndim for distribution in self._distributions])
         parts = iter(jnp.split(jnp.asarray(point), ends[:-1]))
@@ -179,6 +197,10 @@ class Model:
 
         with explain_tracing_errors("prior transform"):
             return jax.tree.map(apply, self.prior, is_leaf=_is_distribution)
+
+    def _invalid_part(self) -> str | None:
+        """Why the prior itself gives NaN, if that can be told."""
+        return None
 
     def __repr__(self) -> str:
         name = getattr(self.log_likelihood, "__name__", repr(self.log_likelihood))

@@ -1,6 +1,8 @@
 """Likelihoods and prior transforms that are not written in JAX."""
 
-from collections.abc import Callable
+import numbers
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from operator import itemgetter
@@ -12,11 +14,12 @@ from jax import Array
 
 from jaxnest.model.callback import call_back
 from jaxnest.model.evaluation import TracedModel, trace_model
-from jaxnest.model.memo import as_aux, split_rows, stack_aux
+from jaxnest.model.memo import as_aux, join_rows, split_rows, stack_aux
 from jaxnest.model.model import Model, split_aux
 from jaxnest.model.pools import check_pool, num_parts, pool_map
 from jaxnest.model.priors.base import Static
 from jaxnest.model.priors.from_numpyro import is_numpyro_distribution
+from jaxnest.model.priors.from_scipy import is_scipy_distribution
 from jaxnest.model.priors.joint import Transform
 from jaxnest.numerics.staging import is_traced
 from jaxnest.numerics.validation import flag
@@ -52,27 +55,81 @@ def _check_rows(name: str, values: np.ndarray, count: int, shape: tuple[int, ...
     return values.reshape(count, *shape)
 
 
+def _as_parameters(output: Any) -> Any:
+    """One array if it can be, as for a list of numbers. Otherwise a pytree of arrays."""
+    if not isinstance(output, Mapping) and not hasattr(output, "_fields"):
+        with suppress(TypeError, ValueError):
+            return np.array(output, float)
+    is_mapping = isinstance(output, Mapping)
+    if not (is_mapping or isinstance(output, list | tuple)):
+        raise TypeError(f"The prior transform must return numbers, but returned {output!r}.")
+
+    def convert(part: Any) -> Any:
+        is_whole = np.asarray(part).dtype.kind in "biu" if np.isscalar(part) else False
+        return np.array(part) if is_whole else _as_parameters(part)
+
+    if is_mapping:
+        return {name: convert(part) for name, part in output.items()}
+    return getattr(output, "_make", type(output))(map(convert, output))
+
+
 @dataclass(frozen=True)
 class PythonTransform:
     fn: Static
     vectorized: bool
-    shape: tuple[int, ...] | None
-    """Of one point's parameters; None until it is known."""
+    form: Any = None
+    """The structure of one point's parameters, and their shapes and dtypes, once it is known."""
 
-    def of_part(self, points: np.ndarray) -> np.ndarray:
-        points, fn = _in_float64(points), self.fn.value
-        params = np.array(
-            fn(points) if self.vectorized else [np.array(fn(u)) for u in points], float
-        )
-        if self.shape is None:
+    def _call(self, u: np.ndarray) -> Any:
+        """One that returns nothing has worked in place."""
+        output = self.fn.value(u)
+        return _as_parameters(u if output is None else output)
+
+    def of_part(self, points: np.ndarray) -> Any:
+        points = _in_float64(points)
+        if self.vectorized:
+            params = self._call(points)
+        else:
+            params = jax.tree.map(lambda *each: np.array(each), *map(self._call, points))
+        if self.form is None:
             return params
-        return _check_rows("prior transform", params, len(points), self.shape)
+        return jax.tree.map(
+            lambda leaf, like: _check_rows("prior transform", leaf, len(points), like.shape),
+            params,
+            self._example,
+        )
 
-    def of_batch(self, points: np.ndarray, pool: Any) -> np.ndarray:
-        return np.concatenate(_in_parts(self.of_part, points, pool))
+    def of_batch(self, points: np.ndarray, pool: Any) -> Any:
+        return join_rows(_in_parts(self.of_part, points, pool))
+
+    @property
+    def _example(self) -> Any:
+        structure, kinds = self.form
+        return jax.tree.unflatten(structure, [np.zeros(*kind) for kind in kinds])
+
+    def with_form(self, ndim: int) -> "PythonTransform":
+        centre = np.full((1, ndim), 0.5)
+        leaves, structure = jax.tree.flatten(self.of_part(centre))
+        if np.array_equal(leaves[0], centre) and len(leaves) == 1:
+            u = (centre if self.vectorized else centre[0]) / 2
+            if self.fn.value(u) is None and np.all(u == 0.25):
+                raise TypeError("The prior transform neither returns nor changes anything.")
+        return replace(self, form=(structure, tuple((x.shape[1:], x.dtype) for x in leaves)))
 
     def __call__(self, u: Array) -> Array:
-        return call_back(_Method(self, "of_part"), u, np.zeros(self.shape or ()))
+        return call_back(_Method(self, "of_part"), u, self._example)
+
+
+def _as_number(value: Any) -> float:
+    if isinstance(value, float):
+        return value
+    array = np.ma.filled(value, np.nan) if np.ma.is_masked(value) else np.asarray(value)
+    if array.size != 1 or not (array.dtype.kind in "iuf" or isinstance(value, numbers.Real)):
+        raise (TypeError if array.size == 1 else ValueError)(
+            f"The log-likelihood must return one real number, but gave {value!r} of shape "
+            f"{array.shape}. Sum its terms, and check the setting of vectorized."
+        )
+    return float(array.item())
 
 
 @dataclass(frozen=True)
@@ -105,6 +162,7 @@ class PythonLikelihood:
             each: Any = split_rows(aux, count)
         else:
             values, each = zip(*(self._split(fn(p, *args)) for p in split_rows(params, count)))
+            values = list(map(_as_number, values))
         return _check_rows("log-likelihood", np.array(values, float), count, ()), list(each)
 
     def of_batch(self, batch: Any) -> tuple[np.ndarray, list[Any]]:
@@ -203,7 +261,8 @@ def from_numpy(
 
     Args:
         log_likelihood: `log_likelihood(params, *args)`, as for dynesty or UltraNest.
-        prior: A prior transform from the unit cube to an array, with `ndim`; or a jaxnest prior.
+        prior: A prior transform from the unit cube, with `ndim`; or any prior that `Model` takes.
+            The transform returns an array, a list or a dict, or changes its argument in place.
         ndim: How many numbers the prior transform takes.
         args: Any further arguments, which stay on the host.
         vectorized: Whether both functions take a batch of points along the first axis.
@@ -216,13 +275,11 @@ def from_numpy(
     if not callable(log_likelihood) or not isinstance(args, tuple):
         raise TypeError("Call from_numpy(log_likelihood, prior_transform, ndim, args=(data,)).")
     check_pool(pool)
-    if callable(prior) and not is_numpyro_distribution(prior):
+    if callable(prior) and not (is_numpyro_distribution(prior) or is_scipy_distribution(prior)):
         if ndim is None:
             raise TypeError("A prior transform needs ndim: from_numpy(log_likelihood, fn, ndim).")
-        transform = PythonTransform(fn=Static(prior), vectorized=vectorized, shape=None)
-        centre = np.full((1, Transform(prior, ndim).ndim), 0.5)
-        transform = replace(transform, shape=transform.of_part(centre).shape[1:])
-        prior = Transform(transform, ndim, periodic)
+        transform = PythonTransform(fn=Static(prior), vectorized=vectorized)
+        prior = Transform(transform.with_form(Transform(prior, ndim).ndim), ndim, periodic)
     likelihood = PythonLikelihood(
         fn=Static(log_likelihood),
         args=Static(args),

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import product
 from operator import itemgetter
 from typing import Any
 
@@ -18,12 +19,16 @@ from jaxnest.model.evaluation import (
     trace_prior,
     transform_points,
 )
-from jaxnest.model.memo import Notebook
+from jaxnest.model.memo import Notebook, join_rows
 from jaxnest.model.model import Model, periodic_axes, prior_is_valid
 from jaxnest.model.python import is_python, python_parts
 from jaxnest.numerics.arrays import float_dtype, map_used_rows
 from jaxnest.numerics.kernels import kernel_mode
 from jaxnest.numerics.staging import fetch, is_traced, to_host
+
+# A parameter whose floats lie this many standard deviations apart is looked at more closely.
+_COARSE = 0.01
+_GROWING_STEPS, _FEW_FLOATS = 8.0 ** np.arange(-17, 0), 16
 
 
 class PythonEvaluator:
@@ -75,10 +80,39 @@ class PythonEvaluator:
         normal = self.traits.normal if spread.is_native else ()
         return by_differences(lambda moved: self.log_likelihoods(moved, spread), points, normal)
 
+    def _moved_visibly(self, points: Any, neighbours: Any) -> Any:
+        """A Python transform has no gradient to tell rounding from a grid of its own. So steps
+        grow, and one is taken if it moves each parameter by a few floats at most.
+        """
+        transform, pool = self.likelihood.transform, self.likelihood.pool.value
+        assert transform is not None
+
+        def parameters(at: Any) -> np.ndarray:
+            with self._callers_settings():
+                leaves = jax.tree.leaves(transform.of_batch(at, pool))
+            return np.hstack([leaf.reshape(len(at), -1) for leaf in leaves]).astype(float)
+
+        here, moved = parameters(points), neighbours.copy()
+        spacing = np.spacing(abs(here))
+        if not (coarse := spacing.max(axis=0) > _COARSE * here.std(axis=0)).any():
+            return neighbours
+        inwards, is_open = np.where(points < 0.5, 1, -1), np.ones(len(points), bool)
+        for axis, step in product(range(points.shape[1]), _GROWING_STEPS):
+            if is_open.any():
+                trial = points.copy()
+                trial[:, axis] += step * inwards[:, axis]
+                floats = abs(parameters(trial) - here) / spacing
+                is_visible = is_open & (floats[:, coarse] > 0).any(axis=1)
+                is_visible &= (floats <= _FEW_FLOATS).all(axis=1)
+                moved[is_visible], is_open = trial[is_visible], is_open & ~is_visible
+        return moved
+
     def nudged_log_likelihoods(self, points: Array, neighbours: Array, spread: Spread) -> Any:
-        inputs = self._inputs(neighbours, spread)
-        if self._prior is not None:
-            inputs = self._prior.nudge(self._inputs(points, spread), inputs)
+        if self._prior is None:
+            inputs = self._moved_visibly(fetch(points), fetch(neighbours))
+        else:
+            here, there = (self._inputs(each, spread) for each in (points, neighbours))
+            inputs = self._prior.nudge(here, there, self._prior.is_elementwise)
         return self._evaluate(inputs, len(points), spread)[0].astype(points.dtype)
 
     def describe(self, points: Any, num_used: Array, block: int, spread: Spread) -> tuple:
@@ -86,7 +120,7 @@ class PythonEvaluator:
             block, pool = spread.batch_size or len(points), self.likelihood.pool.value
             with self._callers_settings():
                 parts = np.split(points, range(block, len(points), block))
-                params = np.concatenate([transform.of_batch(part, pool) for part in parts])
+                params = join_rows([transform.of_batch(part, pool) for part in parts])
         else:
             params = map_used_rows(lambda part: self._inputs(part, spread), points, num_used, block)
         if self.notebook is None:

@@ -10,6 +10,10 @@ import jax
 import numpy as np
 
 
+class RunWarning(UserWarning):
+    """A run's result should not be used as it stands."""
+
+
 def _plain_number(name: str, value: Any) -> float:
     if isinstance(value, jax.core.Tracer):
         raise TypeError(
@@ -57,13 +61,16 @@ def import_extra(module: str, extra: str) -> ModuleType:
 
 
 def as_key(key: Any) -> jax.Array:
-    """One key, of the new style or the old."""
+    """One key, of the new style or the old, or from an integer."""
+    is_scalar = isinstance(key, int) or getattr(key, "shape", None) == ()
+    if is_scalar and jax.dtypes.issubdtype(getattr(key, "dtype", type(key)), np.integer):
+        return jax.random.key(key)
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", ())
     if dtype == np.uint32 and len(shape) > 0:
         key = jax.random.wrap_key_data(jax.numpy.asarray(key))
     elif not isinstance(key, jax.Array) or not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
         raise TypeError(
-            f"key must be a JAX random key, but is {key!r}. "
+            f"key must be a JAX random key or an integer, but is {key!r}. "
             "Make one with jax.random.key(0), and pass it first."
         )
     if key.shape:

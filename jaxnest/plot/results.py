@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxnest.numerics.switches import own_switches
 from jaxnest.numerics.validation import import_extra
 from jaxnest.plot.style import EXPECTED, OBSERVED, PLAIN_TEXT, SECOND, subplots
 from jaxnest.results.checks import findings
@@ -22,6 +23,7 @@ def _plot_range(column: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     return low - margin, high + margin
 
 
+@own_switches()
 def corner(result: Result, names: Sequence[str] | None = None, **options: Any) -> Any:
     """The posterior's margins, by the `corner` library, which gets the `options`.
 
@@ -41,11 +43,17 @@ def corner(result: Result, names: Sequence[str] | None = None, **options: Any) -
         raise ValueError(f"{len(columns)} parameters are too many to plot. Pick some with names=.")
     weights = np.asarray(result.weights, float)
     data, weights = np.stack(list(columns.values()), axis=1)[weights > 0], weights[weights > 0]
+    if not (is_finite := np.isfinite(data)).any(axis=0).all():
+        name = list(columns)[np.argmin(is_finite.any(axis=0))]
+        raise ValueError(f"{name!r} is nowhere finite. Pick other parameters with names=.")
+    ranges = [_plot_range(x[used], weights[used]) for x, used in zip(data.T, is_finite.T)]
+    # Beyond its range, such a value is left out only of the panels that would show it.
+    data = np.where(is_finite, data, [2 * low - high for low, high in ranges])
     defaults = {
         "labels": list(columns),
         "label_kwargs": {} if "labels" in options else PLAIN_TEXT,
         "title_kwargs": {} if "labels" in options else PLAIN_TEXT,
-        "range": [_plot_range(column, weights) for column in data.T],
+        "range": ranges,
         "color": OBSERVED,
         "bins": 30,
         "smooth": 1.0,
@@ -62,6 +70,7 @@ def _nested_samples(result: Result, what: str) -> tuple[np.ndarray, np.ndarray]:
     return np.asarray(result.log_likelihood, float)[: len(counts)], counts
 
 
+@own_switches()
 def course(result: Result) -> Any:
     """The live count, the likelihood, the posterior mass and ln Z as the volume shrinks."""
     values, counts = _nested_samples(result, "plot.course")
@@ -93,6 +102,7 @@ def _insertion_ranks(values: np.ndarray, births: np.ndarray) -> np.ndarray:
     return np.concatenate(ranks)
 
 
+@own_switches()
 def checks(result: Result) -> Any:
     """The insertion ranks, the two estimates of ln Z, and the largest weights."""
     values, counts = _nested_samples(result, "plot.checks")

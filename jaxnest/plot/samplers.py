@@ -12,10 +12,12 @@ from scipy.spatial import KDTree
 from jaxnest.diagnostics.shrinkage import ShrinkageResult
 from jaxnest.geometry.norms import Norm
 from jaxnest.geometry.radius import bootstrap_radius
+from jaxnest.numerics.switches import own_switches
 from jaxnest.plot.style import EXPECTED, OBSERVED, PLAIN_TEXT, SECOND, subplots
 from jaxnest.results.result import Result
 
 
+@own_switches()
 def shrinkage(test: ShrinkageResult) -> Any:
     """The border S = 1 - t ** (1 / ndim) that each removal cuts off, observed and expected.
 
@@ -45,6 +47,7 @@ def shrinkage(test: ShrinkageResult) -> Any:
     return figure
 
 
+@own_switches()
 def region(points: ArrayLike, key: Array | None = None, axes: Any = None) -> Any:
     """The RadFriends and SupFriends regions around live points of shape (N, 2)."""
     live = np.asarray(points, float)
@@ -72,6 +75,7 @@ def region(points: ArrayLike, key: Array | None = None, axes: Any = None) -> Any
     return axes.figure
 
 
+@own_switches()
 def evidences(runs: Mapping[str, Result], true_log_z: float | None = None) -> Any:
     """For each batch of runs: the mean ln Z, its reported error and its true scatter.
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from jaxnest.numerics.switches import own_switches
 from jaxnest.results.report import require_one_run
 from jaxnest.results.result import Result
 from jaxnest.results.status import Status
@@ -40,6 +41,7 @@ class Comparison:
         return self.summary()._repr_html_()
 
 
+@own_switches()
 def compare(
     results: Mapping[str, Result], prior_odds: Mapping[str, float] | None = None
 ) -> Comparison:

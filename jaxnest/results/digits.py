@@ -9,12 +9,14 @@ import numpy as np
 
 from jaxnest.numerics.arrays import float_dtype
 from jaxnest.numerics.staging import is_staging, is_traced, to_device
+from jaxnest.numerics.switches import own_switches
 
 
 def keeping_digits(method: Callable[..., Any]) -> Callable[..., Any]:
     """Lets a method of a result use JAX without rounding its samples."""
 
     @wraps(method)
+    @own_switches()
     def precise(result: Any, *args: Any, **kwargs: Any) -> Any:
         kinds = {getattr(leaf, "dtype", None) for leaf in jax.tree.leaves(result)}
         is_wider = float_dtype() != np.float64 and np.dtype(np.float64) in kinds

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special, stats
 
 from jaxnest.numerics.staging import is_traced, to_device
+from jaxnest.numerics.switches import own_switches
 from jaxnest.results.checks import SIGNIFICANCE, Checks
 from jaxnest.results.evidence import below_best, classic_estimate
 from jaxnest.results.report import warn_about
@@ -65,6 +66,7 @@ def _pooled_p(p_values: list[Any]) -> float:
     return min(known.min() * len(known), 1) if len(known) else np.nan
 
 
+@own_switches()
 def merge(*results: Result | Iterable[Result]) -> Result:
     """Pool independent runs of one model, of any lengths and live counts, into one result.
 
@@ -94,7 +96,7 @@ def merge(*results: Result | Iterable[Result]) -> Result:
             f"{np.sum(~counted)} of {len(runs)} runs were cut short, and count only towards the "
             "classic estimate.",
             RunWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     kept = [run for run, keep in zip(runs, counted) if keep]
     log_zs, errors = np.array([(run.log_z, run.log_z_err) for run in kept], float).T

@@ -3,9 +3,11 @@
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxnest.numerics.staging import is_traced
+from jaxnest.numerics.switches import own_switches
 from jaxnest.results.checks import findings
 from jaxnest.results.status import RunWarning, Status
 from jaxnest.results.tables import Report, format_like, named_columns, plus_minus
@@ -13,6 +15,9 @@ from jaxnest.results.tables import Report, format_like, named_columns, plus_minu
 # A `Result`, whose own module imports this one.
 Readable = Any
 _MAX_LISTED_RUNS = 20
+_WORTH_A_NOTE = 1e-6
+# Floats that are too coarse leave a parameter fewer values than this in the bulk of the posterior.
+_FEW_VALUES, _MOST_NAMED = 64, 5
 # The factor that halves the errors of the nested rounds.
 _MORE_LIVE_POINTS = 4
 
@@ -25,10 +30,24 @@ def require_one_run(result: Readable, what: str) -> None:
         )
 
 
+def _coarse_text(result: Readable) -> str:
+    if result.status != Status.FLOAT_RESOLUTION.value:
+        return ""
+    weights = np.asarray(result.weights)
+    bulk = weights > weights.max() / 20
+    floats = jax.tree.map(lambda a: a if a.dtype.kind == "f" else None, result.samples)
+    names = [
+        name
+        for name, column in named_columns(floats).items()
+        if len(np.unique(column[bulk])) <= min(_FEW_VALUES, bulk.sum() / 4) and np.ptp(column) > 0
+    ]
+    return f" They leave only a few values to {', '.join(names[:_MOST_NAMED])}." if names else ""
+
+
 def status_text(result: Readable) -> str:
     status = np.asarray(result.status)
     if status.ndim == 0:
-        return Status(int(status)).message
+        return Status(int(status)).message + _coarse_text(result)
     codes, counts = np.unique(status, return_counts=True)
     return " ".join(
         f"{count} of {status.size} runs: {Status(int(code)).message}"
@@ -48,6 +67,7 @@ def _nan_text(result: Readable) -> list[str]:
     ]
 
 
+@own_switches()
 def headline(result: Readable) -> str:
     log_z, status = np.asarray(result.log_z), np.asarray(result.status)
     if log_z.ndim:
@@ -62,17 +82,24 @@ def headline(result: Readable) -> str:
     )
 
 
-def _parameter_table(result: Readable) -> list[list[str]]:
-    weights = np.exp(np.asarray(result.log_weights, float))
-    used = weights > 0
-    table = [["parameter", "mean", "sd", "5%", "median", "95%"]]
+def _parameter_table(result: Readable) -> tuple[list[list[str]], list[str]]:
+    """Also notes on the values that it leaves out."""
+    all_weights = np.exp(np.asarray(result.log_weights, float))
+    table, notes = [["parameter", "mean", "sd", "5%", "median", "95%"]], []
     for name, column in named_columns(result.samples).items():
-        values = column[used]
-        mean = np.average(values, weights=weights[used])
-        sd = np.sqrt(np.average((values - mean) ** 2, weights=weights[used]))
-        cuts = np.quantile(values, [0.05, 0.5, 0.95], weights=weights[used], method="inverted_cdf")
+        used = (all_weights > 0) & np.isfinite(column)
+        if (left_out := all_weights[~used].sum()) > _WORTH_A_NOTE:
+            share = f"{100 * left_out:.2g}%"
+            notes.append(f"{name} is not finite in {share} of the posterior, which its row omits.")
+        values, weights = column[used], all_weights[used]
+        if not used.any():
+            table.append([name, *["nan"] * 5])
+            continue
+        mean = np.average(values, weights=weights)
+        sd = np.sqrt(np.average((values - mean) ** 2, weights=weights)) * (np.ptp(values) > 0)
+        cuts = np.quantile(values, [0.05, 0.5, 0.95], weights=weights, method="inverted_cdf")
         table.append([name, *(format_like(x, sd) for x in (mean, sd, *cuts))])
-    return table
+    return table, notes
 
 
 def _run_table(result: Readable) -> list[list[str]]:
@@ -84,6 +111,7 @@ def _run_table(result: Readable) -> list[list[str]]:
     ]
 
 
+@own_switches()
 def summarise(result: Readable) -> Report:
     if is_traced(result):
         raise TypeError("summary() needs numbers. Return the result from jit or vmap first.")
@@ -109,11 +137,12 @@ def summarise(result: Readable) -> Report:
         lines.append(f"Check of {name}: {verdict} ({figure})" + f". {advice}" * bool(failed.any()))
     if batched:
         return Report.of(lines, _run_table(result))
-    return Report.of(lines, _parameter_table(result) if np.isfinite(result.log_z) else [])
+    table, notes = _parameter_table(result) if np.isfinite(result.log_z) else ([], [])
+    return Report.of(lines + notes, table)
 
 
 def warn_about(result: Readable) -> None:
-    """Warn the caller of the public function that calls this."""
+    """Warn the caller of the public function that calls this, beyond its decorator."""
     if is_traced(result):
         return
     problems = _nan_text(result)
@@ -130,4 +159,4 @@ def warn_about(result: Readable) -> None:
         if failures and result.num_live is not None:
             problems.append(f"Try num_live={_MORE_LIVE_POINTS * np.max(result.num_live)}.")
     if problems:
-        warnings.warn(" ".join(problems), RunWarning, stacklevel=3)
+        warnings.warn(" ".join(problems), RunWarning, stacklevel=4)

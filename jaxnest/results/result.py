@@ -1,8 +1,8 @@
 """The result of a run."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial, wraps
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,23 +13,13 @@ from jax import Array
 from jaxnest.numerics.arrays import systematic_indices
 from jaxnest.numerics.randomness import open_uniform
 from jaxnest.numerics.staging import array_module, is_traced
-from jaxnest.numerics.validation import whole_number
+from jaxnest.numerics.switches import own_switches
+from jaxnest.numerics.validation import as_key, whole_number
 from jaxnest.results import report
 from jaxnest.results.checks import Checks
+from jaxnest.results.derived import at_samples
 from jaxnest.results.digits import keeping_digits
 from jaxnest.results.status import Status
-
-
-def _for_each_run(method: Callable[..., Any]) -> Callable[..., Any]:
-    """Lets a method of one run serve a batch of them."""
-
-    @wraps(method)
-    def mapped(self: "Result", *args: Any, **kwargs: Any) -> Any:
-        if jnp.ndim(self.log_z) == 0:
-            return method(self, *args, **kwargs)
-        return jax.vmap(lambda run: mapped(run, *args, **kwargs))(self)
-
-    return mapped
 
 
 @jax.tree_util.register_dataclass
@@ -90,6 +80,7 @@ class Result:
     def weights(self) -> Array:
         return array_module(self.log_weights).exp(self.log_weights)
 
+    @own_switches()
     def __getitem__(self, index: Any) -> "Result":
         """One run, or some runs, of a batch."""
         if jnp.ndim(self.log_z) == 0:
@@ -101,27 +92,18 @@ class Result:
     @keeping_digits
     def resample(self, key: Array, n: int) -> Any:
         """`n` equally weighted posterior samples in random order, in the prior's structure."""
-        return _resample(key, self.samples, self.log_weights, whole_number("n", n))
+        return _resample(as_key(key), self.samples, self.log_weights, whole_number("n", n))
 
     @keeping_digits
-    @_for_each_run
     def derive(self, fn: Callable[[Any], Any]) -> "Result":
-        """The same result, with `fn(params)` in place of each sample."""
-        return Result(**{**vars(self), "samples": jax.vmap(fn)(self.samples)})
+        """The same result, with `fn(params)` in place of each sample. `fn` may use NumPy."""
+        return replace(self, samples=at_samples(fn, self.samples, self.num_samples))
 
     @keeping_digits
-    @_for_each_run
     def expectation(self, fn: Callable[[Any], Any] | None = None) -> Any:
         """The posterior mean of `fn(params)`, or of the parameters themselves."""
-        weights = self.weights / jnp.sum(self.weights)
-        negligible = weights < jnp.finfo(weights.dtype).eps
-
-        def mean(values: Array) -> Array:
-            # The first samples lie far from the posterior, where `fn` may be undefined.
-            skipped = negligible.reshape(-1, *[1] * (values.ndim - 1)) & ~jnp.isfinite(values)
-            return jnp.tensordot(weights, jnp.where(skipped, 0, values), 1, precision="highest")
-
-        return jax.tree.map(mean, self.samples if fn is None else jax.vmap(fn)(self.samples))
+        values = self.samples if fn is None else at_samples(fn, self.samples, self.num_samples)
+        return _means(values, self.weights)
 
     def summary(self) -> report.Report:
         """The evidence, the checks and a table of the parameters, as text."""
@@ -138,6 +120,20 @@ class Result:
 
     def _repr_html_(self) -> str | None:
         return self.summary()._repr_html_() if self._is_readable() else None
+
+
+def _means(values: Any, weights: Array) -> Any:
+    if weights.ndim > 1:
+        return jax.vmap(_means)(values, weights)
+    weights = weights / jnp.sum(weights)
+    negligible = weights < jnp.finfo(weights.dtype).eps
+
+    def mean(leaf: Array) -> Array:
+        # The first samples lie far from the posterior, where a function may be undefined.
+        skipped = negligible.reshape(-1, *[1] * (leaf.ndim - 1)) & ~jnp.isfinite(leaf)
+        return jnp.tensordot(weights, jnp.where(skipped, 0, leaf), 1, precision="highest")
+
+    return jax.tree.map(mean, values)
 
 
 @partial(jax.jit, static_argnames="n")

@@ -2,9 +2,9 @@
 
 from enum import IntEnum
 
+from jaxnest.numerics.validation import RunWarning
 
-class RunWarning(UserWarning):
-    """A run's result should not be used as it stands."""
+__all__ = ["ENABLE_X64", "RunWarning", "Status"]
 
 
 class Status(IntEnum):

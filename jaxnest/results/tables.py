@@ -2,7 +2,7 @@
 
 import html
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 import jax
@@ -12,6 +12,7 @@ Table = Sequence[Sequence[str]]
 
 
 def _text_table(table: Table) -> str:
+    table = [[cell if cell.isprintable() else repr(cell) for cell in row] for row in table]
     widths = [max(map(len, column)) for column in zip(*table)]
     return "\n".join(
         "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
@@ -65,6 +66,12 @@ def plus_minus(value: float, error: float) -> str:
     return f"{format_like(value, error)} ± {format_like(error, error)}"
 
 
+def unused(name: str, taken: Container[str], mark: str = "'") -> str:
+    while name in taken:
+        name += mark
+    return name
+
+
 def named_leaves(samples: Any) -> dict[str, np.ndarray]:
     """Each leaf under a distinct name made of its path; `x` for a prior without names."""
     named: dict[str, np.ndarray] = {}
@@ -72,17 +79,16 @@ def named_leaves(samples: Any) -> dict[str, np.ndarray]:
         name = jax.tree_util.keystr(path, simple=True, separator=".")
         if not path or isinstance(path[0], jax.tree_util.SequenceKey):
             name = f"x{name}"
-        while name in named:
-            name += "'"
-        named[name] = np.asarray(leaf)
+        named[unused(name, named)] = np.asarray(leaf)
     return named
 
 
 def named_columns(samples: Any) -> dict[str, np.ndarray]:
     """Each scalar parameter of one run as a float64 column."""
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, leaf in named_leaves(samples).items():
         for index in np.ndindex(leaf.shape[1:]):
             suffix = f"[{','.join(map(str, index))}]" if index else ""
-            columns[name + suffix] = leaf[(slice(None), *index)].astype(float)
+            label = unused(name + suffix, columns)
+            columns[label] = leaf[(slice(None), *index)].astype(float)
     return columns

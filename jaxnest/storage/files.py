@@ -11,6 +11,7 @@ from jaxnest.model.python import is_python
 from jaxnest.model.python_evaluator import evaluator_for
 from jaxnest.numerics.arrays import float_dtype
 from jaxnest.numerics.staging import is_traced, to_device, to_host
+from jaxnest.numerics.switches import own_switches
 from jaxnest.results.checks import Checks
 from jaxnest.results.result import Result
 from jaxnest.results.status import ENABLE_X64
@@ -31,6 +32,7 @@ from jaxnest.storage.samplers import saved_sampler
 from jaxnest.storage.states import read_state, write_state
 
 
+@own_switches()
 def save(path: PathLike, value: Result | State, model: Model | None = None) -> None:
     """Write a result, a batch of results, or a state. The file is replaced whole or not at all.
 
@@ -82,6 +84,7 @@ def load_state(
     return state
 
 
+@own_switches()
 def load(path: PathLike, model: Model | None = None, *, sampler: Sampler | None = None) -> Any:
     """Read what `save` or a checkpoint wrote: a `Result` or a `State`.
 

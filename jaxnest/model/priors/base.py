@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
+from jaxnest.numerics.containers import is_masked, unit_of
 from jaxnest.numerics.staging import is_traced
 
 Requirements = Iterator[tuple[Any, str]]
@@ -43,6 +44,13 @@ class Static:
 
 
 jax.tree_util.register_static(Static)
+
+
+def require_bare(name: str, value: Any) -> None:
+    for part in value if isinstance(value, list | tuple) else [value]:
+        if is_masked(part) or unit_of(part):
+            extra = "a mask" if is_masked(part) else f"the unit {unit_of(part)}"
+            raise ValueError(f"{name} has {extra}, which would be lost. Pass the bare numbers.")
 
 
 class Distribution(ABC):
@@ -90,6 +98,7 @@ class Distribution(ABC):
     def _set_parameters(self, *values: Any) -> None:
         """Store the leaves, and check them unless they are traced."""
         for name, value in zip(self.leaves, values):
+            require_bare(f"{type(self).__name__}: {name}", value)
             try:
                 # NumPy keeps float64, so that the precision is chosen when the run starts.
                 array = jnp.asarray(value, float) if is_traced(value) else np.array(value, float)

@@ -9,16 +9,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.special import betainc, expit
+from jax import Array
+from jax.scipy.special import expit
 
 from jaxnest.model.priors import quantiles
 from jaxnest.model.priors.base import FromNormal, Requirements
+from jaxnest.model.priors.counts import binomial_quantile, poisson_quantile
 from jaxnest.numerics.arrays import clip_to_cube, matmul
 from jaxnest.numerics.normal import normal_cdf
 from jaxnest.numerics.staging import is_traced
-
-_LARGEST_COUNT = 2**24
+from jaxnest.numerics.switches import own_switches
 
 
 def is_numpyro_distribution(value: Any) -> bool:
@@ -28,26 +28,6 @@ def is_numpyro_distribution(value: Any) -> bool:
 
 def _categorical(d: Any, u: Array) -> Array:
     return jnp.sum(u[..., None] > jnp.cumsum(d.probs, axis=-1)[..., :-1], axis=-1)
-
-
-def _search_counts(cdf: Callable[[Array], Array], u: Array) -> Array:
-    """The least count whose cumulative probability reaches u, by bisection."""
-
-    def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bounds[0] + bounds[1]) // 2
-        enough = lax.stop_gradient(cdf(middle.astype(u.dtype))) >= u
-        return jnp.where(enough, bounds[0], middle + 1), jnp.where(enough, middle, bounds[1])
-
-    start = jnp.zeros(u.shape, int), jnp.full(u.shape, _LARGEST_COUNT - 1, int)
-    return lax.fori_loop(0, _LARGEST_COUNT.bit_length() - 1, halve, start)[0]
-
-
-def _binomial(d: Any, u: Array) -> Array:
-    def cdf(k: Array) -> Array:
-        rest = d.total_count - k
-        return jnp.where(rest > 0, betainc(jnp.maximum(rest, 1), k + 1, 1 - d.probs), 1)
-
-    return _search_counts(cdf, u)
 
 
 def _correlation_factor(d: Any, z: Array) -> Array:
@@ -62,7 +42,7 @@ def _correlation_factor(d: Any, z: Array) -> Array:
 
 def _truncated(d: Any, z: Array) -> Array:
     base = d.base_dist
-    if type(base).__name__ != "Normal":
+    if "Normal" not in kinds_of(base):
         return d.icdf(clip_to_cube(normal_cdf(z)))
     low, high = getattr(d, "low", -jnp.inf), getattr(d, "high", jnp.inf)
     return quantiles.truncated_normal_quantile(z, base.loc, base.scale, low, high)
@@ -86,6 +66,9 @@ _QUANTILES: dict[str, Callable[[Any, Array], Array]] = {
     "TwoSidedTruncatedDistribution": _truncated,
     "Dirichlet": lambda d, z: quantiles.stick_breaking(z, d.concentration),
     "MultivariateNormal": lambda d, z: d.loc + matmul(d.scale_tril, z[..., None])[..., 0],
+    "BinomialProbs": lambda d, z: binomial_quantile(z, d.total_count, d.probs),
+    "BinomialLogits": lambda d, z: binomial_quantile(z, d.total_count, d.probs),
+    "Poisson": lambda d, z: poisson_quantile(z, d.rate),
     "LKJCholesky": _correlation_factor,
     "GaussianRandomWalk": lambda d, z: jnp.expand_dims(d.scale, -1) * jnp.cumsum(z, -1),
 }
@@ -95,9 +78,6 @@ _DISCRETE_QUANTILES: dict[str, Callable[[Any, Array], Array]] = {
     "BernoulliLogits": lambda d, u: (u > 1 - d.probs).astype(int),
     "CategoricalProbs": _categorical,
     "CategoricalLogits": _categorical,
-    "BinomialProbs": _binomial,
-    "BinomialLogits": _binomial,
-    "Poisson": lambda d, u: _search_counts(d.cdf, u),
     "DiscreteUniform": lambda d, u: jnp.minimum(
         d.low + jnp.floor(u * (d.high - d.low + 1)), d.high
     ).astype(int),
@@ -105,13 +85,24 @@ _DISCRETE_QUANTILES: dict[str, Callable[[Any, Array], Array]] = {
 }
 
 
-def _kinds(d: Any) -> list[str]:
-    return [cls.__name__ for cls in type(d).__mro__]
+def _owner(d: Any, method: str) -> int:
+    """How far up its classes the one is that defines the method."""
+    classes = type(d).__mro__
+    return next((i for i, cls in enumerate(classes) if method in vars(cls)), len(classes))
+
+
+def kinds_of(d: Any) -> list[str]:
+    """NumPyro's classes that say what it is. A subclass with its own density is none of them."""
+    classes = type(d).__mro__
+    is_numpyros = [cls.__module__.startswith("numpyro.distributions") for cls in classes]
+    if min(_owner(d, "log_prob"), _owner(d, "sample")) < is_numpyros.index(True):
+        return []
+    return [cls.__name__ for cls, is_own in zip(classes, is_numpyros) if is_own]
 
 
 def cube_shape(d: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
     """The shape of the random numbers that make a draw of the given shape."""
-    kinds = _kinds(d)
+    kinds = kinds_of(d)
     if "Dirichlet" in kinds:
         return (*shape[:-1], shape[-1] - 1)
     if "LKJCholesky" in kinds:
@@ -130,7 +121,7 @@ def cube_shape(d: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
 def quantile(d: Any, z: Array) -> Array:
     """Map normal numbers of `cube_shape` to a draw. Raises NotImplementedError if it cannot."""
     u = clip_to_cube(normal_cdf(z))
-    for kind in _kinds(d):
+    for kind in kinds_of(d):
         if kind in _QUANTILES:
             return _QUANTILES[kind](d, z)
         if kind in _DISCRETE_QUANTILES:
@@ -142,8 +133,10 @@ def quantile(d: Any, z: Array) -> Array:
             for transform in d.transforms:
                 value = transform(value)
             return value
+    # An inherited icdf would be that of another density.
+    is_own = kinds_of(d) or _owner(d, "icdf") <= min(_owner(d, "log_prob"), _owner(d, "sample"))
     try:
-        if not d.event_shape and "MaskedDistribution" not in _kinds(d):
+        if is_own and not d.event_shape and "MaskedDistribution" not in kinds_of(d):
             return d.icdf(u)
     except (NotImplementedError, ImportError):
         pass
@@ -155,12 +148,13 @@ class NumPyroLeaf(FromNormal):
 
     leaves = ("distribution",)
 
+    @own_switches()
     def __init__(self, distribution: Any) -> None:
         self.distribution = distribution
         try:
             jax.eval_shape(lambda: self._from_normal(jnp.zeros(self.ndim)))
         except NotImplementedError as error:
-            raise ValueError(f"NumPyro's {error}. Write it with priors.Transform.") from None
+            raise ValueError(f"{error}. Write it with priors.Transform.") from None
         if not is_traced(self):
             with jax.ensure_compile_time_eval():
                 for holds, wording in self.requirements(jnp):

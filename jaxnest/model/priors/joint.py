@@ -12,6 +12,7 @@ from jax import Array
 from jaxnest.model.priors.base import Distribution, FromNormal, Requirements
 from jaxnest.model.priors.quantiles import stick_breaking
 from jaxnest.numerics.arrays import matmul
+from jaxnest.numerics.staging import is_traced
 from jaxnest.numerics.validation import whole_number
 
 
@@ -73,6 +74,25 @@ class Dirichlet(FromNormal):
     def _from_normal(self, z: Array) -> Array:
         z = jnp.reshape(z, (*np.shape(self.concentration)[:-1], -1))
         return stick_breaking(z, self.concentration)
+
+
+class Fixed(Distribution):
+    """A number or an array in the place of a distribution."""
+
+    leaves = ("value",)
+
+    def __init__(self, value: Any) -> None:
+        self.value = value if is_traced(value) else np.array(value)
+
+    @property
+    def ndim(self) -> int:
+        return 0
+
+    def transform(self, u: Array) -> Array:
+        return jnp.asarray(self.value)
+
+    def __repr__(self) -> str:
+        return str(self.value)
 
 
 class UnitCube(Distribution):

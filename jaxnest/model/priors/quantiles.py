@@ -18,6 +18,7 @@ from jaxnest.model.priors.tables import look_up
 from jaxnest.numerics.arrays import float_dtype
 from jaxnest.numerics.normal import normal_cdf
 from jaxnest.numerics.staging import is_traced
+from jaxnest.numerics.switches import own_switches
 
 _MAX_ITERATIONS = 80
 # Of a continued fraction. Where a tail underflows, these give it to the last digit.
@@ -69,6 +70,7 @@ def _solve(family: _Family, z: Array, *shapes: Array) -> Array:
 
 
 @_solve.defjvp
+@own_switches()
 def _solve_jvp(family: _Family, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """Implicit differentiation; by central differences, as betainc has no gradient in a and b."""
     z, *shapes = primals

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxnest.numerics.arrays import rows
+from jaxnest.numerics.switches import own_switches
 
 _NUM_PIECES, _NUM_TERMS = 128, 8
 # In standard deviations. No run gets near it.
@@ -37,7 +38,7 @@ def _table(solve: Solver, shapes: tuple[float, ...]) -> np.ndarray | None:
     nodes = np.cos(np.pi * (np.arange(_NUM_TERMS) + 0.5) / _NUM_TERMS)
     within = np.append(nodes, [-1, 0])
     z = 2 * np.sinh(_END * ((2 * np.arange(_NUM_PIECES)[:, None] + 1 + within) / _NUM_PIECES - 1))
-    with jax.core.eval_context(), jax.enable_x64(True), jax.debug_nans(False):
+    with jax.core.eval_context(), jax.enable_x64(True), own_switches():
         values = np.asarray(_compiled(solve)(z, *(np.full_like(z, shape) for shape in shapes)))
     powers = within[:, None] ** np.arange(_NUM_TERMS)
     table = np.linalg.solve(powers[:_NUM_TERMS], values[:, :_NUM_TERMS].T).T

@@ -1,0 +1,185 @@
+"""SciPy's distributions as priors. Their own functions are tabulated, so a subclass is itself."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special, stats
+
+from jaxnest.model.priors.base import Distribution, FromNormal
+from jaxnest.model.priors.joint import Dirichlet, MultivariateNormal
+from jaxnest.model.priors.scalar import Normal, Uniform
+from jaxnest.model.priors.splines import Spline, Stretch, fit_spline
+
+# In standard deviations. Beyond the first, the mass of a tail underflows. A table that ends before
+# the second would leave out too much of the prior.
+_FARTHEST, _LEAST_REACH = 37.0, 4.5
+# A quantile is taken if the distribution function leads back to within this of its z.
+_ROUND_TRIP = 1e-7
+# In interquartile ranges: a bound beyond the first shapes nothing, and within the second it is met.
+_FAR_BOUND, _AT_BOUND = 1e3, 1e-6
+_MOST_COUNTS = 2**22
+
+
+def is_scipy_distribution(value: Any) -> bool:
+    is_scipys = any(cls.__module__.startswith("scipy.stats") for cls in type(value).__mro__)
+    return is_scipys and (hasattr(value, "rvs") or hasattr(value, "icdf"))
+
+
+class _Functions(NamedTuple):
+    """Under one set of names, for the old style and the new."""
+
+    ppf: Callable[[Any], Any]
+    isf: Callable[[Any], Any]
+    cdf: Callable[[Any], Any]
+    sf: Callable[[Any], Any]
+
+    def quantile(self, z: Any) -> np.ndarray:
+        """For z of one sign."""
+        return self.isf(special.ndtr(-z)) if z.max() > 0 else self.ppf(special.ndtr(z))
+
+    def normal(self, x: np.ndarray, is_upper: bool) -> np.ndarray:
+        return -special.ndtri(self.sf(x)) if is_upper else special.ndtri(self.cdf(x))
+
+
+class SciPyContinuous(FromNormal):
+    leaves = ("spline", "stretch")
+
+    def __init__(self, name: str, spline: Spline, stretch: Stretch, shape: tuple[int, ...]) -> None:
+        self.name, self.spline, self.stretch, self.shape = name, spline, stretch, shape
+
+    @property
+    def ndim(self) -> int:
+        return math.prod(self.shape)
+
+    def _from_normal(self, z: Array) -> Array:
+        return self.stretch.undo(self.spline.at(z)).reshape(self.shape)
+
+    def __repr__(self) -> str:
+        return f"scipy.stats {self.name}"
+
+
+class SciPyDiscrete(FromNormal):
+    leaves = ("values", "edges")
+
+    def __init__(self, name: str, values: Any, edges: Any, shape: tuple[int, ...]) -> None:
+        self.name, self.values, self.edges, self.shape = name, values, edges, shape
+
+    @property
+    def ndim(self) -> int:
+        return math.prod(self.shape)
+
+    def _from_normal(self, z: Array) -> Array:
+        index = jnp.vectorize(jnp.searchsorted, signature="(n),()->()")(self.edges, z)
+        return jnp.asarray(self.values)[np.arange(len(z)), index].reshape(self.shape)
+
+    def __repr__(self) -> str:
+        return f"scipy.stats {self.name}"
+
+
+def _reliable_knots(functions: _Functions, sign: int) -> list[float]:
+    """Outwards from the median, as far as the distribution's own functions agree."""
+    knots, step = [0.0], 0.25
+    while step > 0.02 and abs(z := np.float64(knots[-1] + sign * step)) < _FARTHEST:
+        try:
+            agrees: Any = np.all(
+                abs(functions.normal(functions.quantile(z), sign > 0) - z) < _ROUND_TRIP
+            )
+        except (ValueError, RuntimeError, ArithmeticError):  # from SciPy's root finder
+            agrees = False
+        knots += [z] * bool(agrees)
+        step = (step * 1.1 if len(knots) > 4 else step) if agrees else step / 2
+    return knots[1:]
+
+
+def _continuous(given: Any, name: str, functions: _Functions, median: Any) -> Distribution:
+    shape, spread = median.shape, np.ravel(functions.ppf(0.75) - functions.ppf(0.25))
+    bounds = (np.broadcast_to(bound, shape).ravel().astype(float) for bound in given.support())
+    low, high = (
+        bound if np.all(abs(bound - median.ravel()) < _FAR_BOUND * spread) else None
+        for bound in bounds
+    )
+    stretch = Stretch(low=low, high=high, centre=median.ravel(), scale=spread)
+
+    def exact(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        x = np.empty((len(z), *shape))
+        for side in (z > 0, z <= 0):
+            if side.any():
+                x[side] = functions.quantile(z[side].reshape(-1, *[1] * len(shape)))
+        density = np.reshape(given.pdf(x), (len(z), -1))
+        y, slope = stretch.apply(x.reshape(len(z), -1))
+        return y, slope * stats.norm.pdf(z)[:, None] / density
+
+    knots = [*_reliable_knots(functions, -1)[::-1], 0.0, *_reliable_knots(functions, 1)]
+    for z, bound in ((knots[0], low), (knots[-1], high)):
+        end = np.ravel(functions.quantile(np.array(z)))
+        if abs(z) < _LEAST_REACH and (
+            bound is None or np.any(abs(end - bound) > _AT_BOUND * spread)
+        ):
+            raise ValueError("its quantiles and its distribution function disagree")
+    spline = fit_spline(exact, np.array(knots), are_bounded=(low is not None, high is not None))
+    return SciPyContinuous(name, spline, stretch, shape)
+
+
+def _discrete(given: Any, name: str, median: Any) -> Distribution:
+    source, shape = getattr(given, "dist", given), median.shape
+    if hasattr(source, "xk"):
+        values = (source.xk + (median - source.ppf(0.5)))[:, None]
+        masses = np.reshape(source.pk, (-1, 1))
+    else:
+        for half in 4 ** np.arange(3, 11):
+            values = np.add.outer(np.arange(-half, half + 1), median)
+            masses = np.reshape(given.pmf(values), (len(values), -1))
+            if masses[[0, -1]].max() < 1e-300 or 4 * masses.size > _MOST_COUNTS:
+                break
+        values = values.reshape(masses.shape)
+    if not np.allclose(masses.sum(axis=0), 1, rtol=0, atol=1e-6):
+        raise ValueError("its mass is spread over too many values, or does not sum to 1")
+    used = (masses > 0).any(axis=1)
+    values, masses = values[used], masses[used]
+    below, above = np.cumsum(masses, axis=0)[:-1], np.cumsum(masses[::-1], axis=0)[-2::-1]
+    edges = np.where(below < above, special.ndtri(below), -special.ndtri(above))
+    values = values.astype(int) if np.all(values % 1 == 0) else values
+    return SciPyDiscrete(name, values.T, edges.T, shape)
+
+
+def _convert(given: Any, name: str) -> Distribution:
+    if type(given) is type(stats.multivariate_normal()):
+        return MultivariateNormal(given.mean, given.cov)
+    if type(given) is type(stats.dirichlet([1, 1])):
+        return Dirichlet(given.alpha)
+    names = ("icdf", "iccdf", "cdf", "ccdf") if hasattr(given, "icdf") else _Functions._fields
+    if not all(hasattr(given, each) for each in names):
+        raise ValueError("it has no quantile function")
+    functions = _Functions(*(getattr(given, each) for each in names))
+    median = np.asarray(functions.ppf(0.5), float)
+    if not np.isfinite(median).all():
+        raise ValueError("its parameters are out of range")
+    family = type(getattr(given, "dist", given))
+    if family is type(stats.norm):
+        return Normal(median, given.std())
+    if family is type(stats.uniform):
+        return Uniform(*given.support())
+    # SciPy does not export the base class of the new style.
+    kinds = {cls.__name__ for cls in family.__mro__ if cls.__module__.startswith("scipy.")}
+    if kinds & {"rv_discrete", "DiscreteDistribution"}:
+        return _discrete(given, name, median)
+    return _continuous(given, name, functions, median)
+
+
+def from_scipy(where: str, given: Any) -> Distribution:
+    source = getattr(given, "dist", given)
+    is_built_in = type(source).__module__.startswith("scipy.")
+    name = (is_built_in and getattr(source, "name", None)) or type(source).__name__
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            return _convert(given, name)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{where} is SciPy's {name}, which cannot serve as a prior: {error}. Give it valid "
+            "parameters, or use jaxnest.priors or a prior transform."
+        ) from None
