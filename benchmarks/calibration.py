@@ -46,7 +46,7 @@ def many_dimensions() -> None:
         [
             (PROBLEMS["corrgauss30"], 10, {}),
             (problems.loggamma(30), 10, {}),
-            (problems.correlated_gaussian(100), 2, {"num_live": 600}),
+            (problems.correlated_gaussian(100), 2, {}),
         ]
     )
 
@@ -56,6 +56,7 @@ def shrinkage() -> None:
     cases["multi-scale, 7-D"] = problems.Pyramid.multiscale(7)
     cases["three modes, 7-D"] = problems.Pyramids(7)
     cases["correlated Gaussian, 7-D"] = problems.GaussianContours(7)
+    cases["bananas, 10-D"] = problems.Bananas(10)
     print_header("problem", "p, default", "p, `Slice`")
     for name, problem in cases.items():
         tests = (
@@ -64,11 +65,23 @@ def shrinkage() -> None:
         print_row([name, *(f"{test.p_value:.2f}" for test in tests)])
 
 
+def trajectories() -> None:
+    print_header("problem", "p, `Hamiltonian`", "bias per nat")
+    smooth = [problems.GaussianContours(7), problems.GaussianContours(20)]
+    # Uncorrelated, since the test must first shrink to a contour that lies inside the cube.
+    smooth.append(problems.GaussianContours(100, correlation=0.0))
+    for problem in (*smooth, problems.Pyramid(7), problems.Pyramid(20)):
+        test = jn.shrinkage_test(KEY, jn.Hamiltonian(), problem=problem, round_size=400)
+        name = f"{type(problem).__name__}, {problem.ndim}-D"
+        print_row([name, f"{test.p_value:.2f}", f"{test.bias_per_nat:+.4f}"])
+
+
 if __name__ == "__main__":
     parts = {
         "defaults": defaults,
         "targets": targets,
         "dimensions": many_dimensions,
         "shrinkage": shrinkage,
+        "trajectories": trajectories,
     }
     run_parts(parts, __doc__)

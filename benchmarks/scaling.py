@@ -88,9 +88,18 @@ def large_job(kind: str, size: int) -> tuple[float, float]:
     return timed(job)[0], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
+def live_points() -> None:
+    print_header("problem", "400, seconds", "4,000, seconds", "ratio", "40,000, seconds", "peak GB")
+    model = PROBLEMS["loggamma2"].model
+    few, many = race([lambda i, n=n: jn.run(i, model, num_live=n) for n in (400, 4000)], 9)
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        seconds, peak = pool.apply(large_job, ("live points", 40_000))
+    print_row(["loggamma2", *(f"{x:.3g}" for x in (few, many, many / few, seconds, peak))])
+
+
 def sizes() -> None:
     print_header("job", "size", "warm seconds", "peak GB")
-    for kind, usual in (("live points", 400), ("runs", 1000), ("MB of temporaries a point", 10)):
+    for kind, usual in (("runs", 1000), ("MB of temporaries a point", 10)):
         for size in (usual, 10 * usual):
             with multiprocessing.get_context("spawn").Pool(1) as pool:
                 seconds, peak = pool.apply(large_job, (kind, size))
@@ -99,5 +108,12 @@ def sizes() -> None:
 
 if __name__ == "__main__":
     run_parts(
-        {"throughput": throughput, "overhead": overhead, "pools": pools, "sizes": sizes}, __doc__
+        {
+            "throughput": throughput,
+            "overhead": overhead,
+            "pools": pools,
+            "live": live_points,
+            "sizes": sizes,
+        },
+        __doc__,
     )

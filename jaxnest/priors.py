@@ -1,7 +1,8 @@
 """Priors, as maps from the unit cube to parameters.
 
 A prior is one distribution or any pytree of them. Parameters broadcast against each other, and
-may be traced. NumPyro distributions are accepted beside these.
+may be traced. SciPy's and NumPyro's distributions are accepted beside these, and so are numbers,
+which stay fixed.
 """
 
 from jaxnest.model.priors.base import Distribution

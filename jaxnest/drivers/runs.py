@@ -39,7 +39,7 @@ def run(
     """Compute a model's evidence and posterior. Works inside `jax.jit` and `jax.vmap`.
 
     Args:
-        key: A JAX random key. The same key gives the same result.
+        key: A JAX random key, or an integer. The same key gives the same result.
         model: What to integrate.
         sampler: How to draw above a threshold. None is `Auto()`.
         num_live: Live points. More of them find smaller modes, at a proportional cost. By
@@ -53,7 +53,7 @@ def run(
             it cannot, it is enough for 10 nats a dimension in up to 10 dimensions, 5 for each
             further one, and 40 more.
         refine: Whether to end with importance draws from a fit to the posterior. By default,
-            with the `Auto` sampler or a target.
+            with `Auto`, `Hamiltonian` or a target.
         round_size: New points per round; by default `num_live`. 1 is the paper's algorithm.
         batch_size: The most points that the likelihood gets at once, to bound its memory.
         devices: Spread each batch of an expensive likelihood over these devices.

@@ -22,7 +22,7 @@ def init(key: Array, model: Model, **options: Any) -> State:
 
 @own_switches()
 def step(state: State, model: Model) -> State:
-    """Take one round, or one stage of the final importance phase. A finished run stays as it is."""
+    """Take one round, or one part of the finish. A finished run stays as it is."""
     check_pair(state, model)
     call = call_with(model, state)
     return call.hand_over(call.step(call.take_over(state)))

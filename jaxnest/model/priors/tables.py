@@ -55,13 +55,12 @@ def look_up(solve: Solver, z: Array, *shapes: Any) -> Array | None:
     tables = [_table(solve, tuple(row)) for row in distinct.tolist()]
     if any(table is None for table in tables):
         return None
-    place = (jnp.clip(jnp.arcsinh(z / 2) / _END, -1, 1) + 1) * (_NUM_PIECES / 2)
-    piece = jnp.clip(place.astype(jnp.int32), 0, _NUM_PIECES - 1)
+    place = jnp.clip(jnp.arcsinh(z / 2) * (_NUM_PIECES / _END), -_NUM_PIECES, _NUM_PIECES)
+    piece = jnp.clip(((place + _NUM_PIECES) / 2).astype(jnp.int32), 0, _NUM_PIECES - 1)
     first = jnp.asarray(_NUM_PIECES * which.reshape(each.shape[:-1]), jnp.int32)
     terms = rows(jnp.asarray(np.concatenate(tables), z.dtype), first + piece)  # type: ignore[arg-type]
     # Measured from the piece's middle, so that z near 0 keeps its digits.
-    middle = (2 * piece + 1 - _NUM_PIECES).astype(z.dtype)
-    within = jnp.clip(jnp.arcsinh(z / 2) * (_NUM_PIECES / _END) - middle, -1.001, 1.001)
+    within = place - (2 * piece + 1 - _NUM_PIECES).astype(z.dtype)
     value = terms[..., -1]
     for power in range(_NUM_TERMS - 2, -1, -1):
         value = value * within + terms[..., power]
