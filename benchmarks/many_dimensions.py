@@ -1,0 +1,107 @@
+"""Smooth problems in many dimensions, beside samplers that also use the gradient.
+
+Cost is warm seconds x RMSE². Every sampler works where the prior is a standard normal.
+"""
+
+import argparse
+import math
+import resource
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from common import machine, print_header, print_row, timed
+from gradient_peers import PEERS
+from jax.scipy.stats import norm
+from scipy import special, stats
+
+import jaxnest as jn
+from jaxnest.priors import HalfNormal, Normal, Uniform
+
+Case = tuple[jn.Model, float]
+
+
+def bananas(ndim: int) -> Case:
+    """Jia and Seljak's (2020) rotated Rosenbrock ridges. This and the next two are theirs."""
+    turn = stats.special_ortho_group.rvs(ndim, random_state=1)
+
+    def log_likelihood(x: Any) -> Any:
+        first, second = jnp.split(turn @ x, 2)
+        return -jnp.sum(100 * (second - first**2) ** 2 + (1 - first) ** 2)
+
+    prior = Uniform(np.full(ndim, -15), 15)
+    return jn.Model(log_likelihood, prior), ndim * (math.log(math.pi / 10) / 2 - math.log(30))
+
+
+def cauchy(ndim: int) -> Case:
+    def log_likelihood(x: Any) -> Any:
+        return jnp.sum(jnp.log(sum(1 / (1 + (x - c) ** 2) for c in (-5, 5)) / (2 * np.pi)))
+
+    inside = np.diff(stats.cauchy(5).cdf([-100, 100]))[0]
+    return jn.Model(log_likelihood, Uniform(np.full(ndim, -100), 100)), ndim * np.log(inside / 200)
+
+
+def ring(ndim: int) -> Case:
+    """Its evidence is the trace of a power of the transfer matrix."""
+    grid = np.linspace(-5, 5, 800, endpoint=False) + 5 / 800
+    transfer = np.exp(-((np.add.outer(grid**2, grid**2) - 2) ** 2)) / len(grid)
+    log_z = special.logsumexp(ndim * np.log(abs(np.linalg.eigvalsh(transfer)) + 1e-300))
+    prior = Uniform(np.full(ndim, -5), 5)
+    return jn.Model(lambda x: -jnp.sum((x**2 + jnp.roll(x, -1) ** 2 - 2) ** 2), prior), log_z
+
+
+def groups(ndim: int) -> Case:
+    """A hierarchy of effects with an unknown spread."""
+    y = np.random.default_rng(0).normal(0, 2, ndim - 1)
+    spreads = np.arange(0.001, 8, 0.002)
+    given = stats.norm.logpdf(y, 0, np.hypot(1, spreads[:, None])).sum(axis=1)
+    log_z = special.logsumexp(given + stats.halfnorm.logpdf(spreads, scale=3), b=0.002)
+    prior = HalfNormal(3.0), Normal(np.zeros(ndim - 1))
+    return jn.Model(lambda p: norm.logpdf(y, p[0] * p[1]).sum(), prior), log_z
+
+
+def field(ndim: int) -> Case:
+    """A latent field, whose noisy neighbours are seen summed: about 0.25 nats a dimension."""
+    covariance = np.eye(ndim) * 6 + np.roll(np.eye(ndim), 1, 0) + np.roll(np.eye(ndim), -1, 0)
+    marginal = stats.multivariate_normal(cov=covariance, seed=0)
+    y = marginal.rvs()
+    model = jn.Model(lambda x: norm.logpdf(y, x + jnp.roll(x, 1), 2).sum(), Normal(np.zeros(ndim)))
+    return model, marginal.logpdf(y)
+
+
+FAMILIES: dict[str, Callable[[int], Case]] = {
+    family.__name__: family for family in (bananas, cauchy, ring, groups, field)
+}
+
+
+def by_jaxnest(model: jn.Model, seed: int) -> tuple[Any, Any]:
+    result = jn.run(seed, model)
+    return result.log_z, result.num_evals
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    usual = ["bananas:32", "cauchy:48", "ring:64", "groups:200"]
+    parser.add_argument("problems", nargs="*", default=usual, help="as family:ndim")
+    parser.add_argument("--samplers", nargs="+", default=["jaxnest", *PEERS])
+    parser.add_argument("--seeds", type=int, default=5)
+    options = parser.parse_args()
+    print(machine())
+    print_header("problem", "sampler", "RMSE", "seconds", "cost", "evaluations", "peak GB so far")
+    for problem in options.problems:
+        family, ndim = problem.split(":")
+        model, log_z = FAMILIES[family](int(ndim))
+        for name in options.samplers:
+            run = partial(by_jaxnest, model) if name == "jaxnest" else PEERS[name](model)
+            seconds, outcomes = zip(*(timed(run, seed) for seed in range(options.seeds)))
+            estimates, evaluations = np.array(outcomes, float).T
+            rmse, warm = np.sqrt(np.mean((estimates - log_z) ** 2)), min(seconds)
+            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+            figures = rmse, warm, warm * rmse**2, np.median(evaluations), peak
+            print_row([problem, name, *(f"{figure:.3g}" for figure in figures)])
+
+
+if __name__ == "__main__":
+    main()
