@@ -154,7 +154,7 @@ def test_what_a_python_likelihood_may_return():
 def test_coarse_floats_in_a_transform_are_named(float32):
     prior = jn.priors.Transform(lambda u: {"epoch": 6e7 + 100 * u[0], "depth": u[1], "n": 2.0}, 2)
     model = jn.Model(lambda p: norm.logpdf(p["epoch"] - 6e7, 40, 1.0), prior)
-    with pytest.warns(jn.RunWarning, match=r"float64.*only a few values to epoch\.$"):
+    with pytest.warns(jn.RunWarning, match=r"float64.*only a few values of epoch\.$"):
         jn.run(KEY, model, **QUICK)
 
 
@@ -163,7 +163,7 @@ def test_coarse_floats_in_python_are_named_and_a_grid_is_not():
         model = jn.from_numpy(lambda t: -0.5 * ((t[0] - 1.7e18 - 5120) / 50) ** 2, transform, 1)
         return jn.run(KEY, model, **QUICK)
 
-    with pytest.warns(jn.RunWarning, match=r"only a few values to x\[0\]"):
+    with pytest.warns(jn.RunWarning, match=r"only a few values of x\[0\]"):
         run(lambda u: 1.7e18 + 4096 + 2048 * u)
     heights = {0.0: -30.0, 0.1: 0.0}
     on_grid = jn.from_numpy(lambda x: heights[x[0]], lambda u: np.floor(2 * u) / 10, 1)

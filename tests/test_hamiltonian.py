@@ -117,9 +117,9 @@ def test_float32_on_the_line(float32):
 
 @pytest.mark.slow
 def test_shrinkage_passes_and_fails_with_trajectories_cut_short(monkeypatch):
-    problem = jn.problems.GaussianContours(20)
+    problem = jn.problems.Pyramid(20)
     assert jn.shrinkage_test(KEY, HAMILTONIAN, problem=problem).p_value > UNLIKELY
-    monkeypatch.setattr(hamiltonian, "_LARGEST_STEP", 0.002)
+    monkeypatch.setattr(hamiltonian, "_LARGEST_STEP", 0.01)
     monkeypatch.setattr(hamiltonian, "_MOST_LEAPS_PER_ROOT", 0)
     monkeypatch.setattr(hamiltonian, "_MOST_LEAPS_IN_FEW_DIMENSIONS", 24)
     jax.clear_caches()

@@ -41,7 +41,11 @@ def _coarse_text(result: Readable) -> str:
         for name, column in named_columns(floats).items()
         if len(np.unique(column[bulk])) <= min(_FEW_VALUES, bulk.sum() / 4) and np.ptp(column) > 0
     ]
-    return f" They leave only a few values to {', '.join(names[:_MOST_NAMED])}." if names else ""
+    return (
+        f" The posterior holds only a few values of {', '.join(names[:_MOST_NAMED])}."
+        if names
+        else ""
+    )
 
 
 def status_text(result: Readable) -> str:
