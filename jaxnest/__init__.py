@@ -10,7 +10,7 @@ from jaxnest.drivers.runs import resume, run
 from jaxnest.drivers.stepping import finish, init, step
 from jaxnest.geometry.near import draw_near
 from jaxnest.geometry.radius import bootstrap_radius
-from jaxnest.interop.exports import to_anesthetic, to_arviz
+from jaxnest.interop.exports import to_anesthetic, to_arviz, to_getdist
 from jaxnest.interop.numpyro_model import from_numpyro
 from jaxnest.model import Model
 from jaxnest.model.python import from_numpy
@@ -76,4 +76,5 @@ __all__ = [
     "step",
     "to_anesthetic",
     "to_arviz",
+    "to_getdist",
 ]

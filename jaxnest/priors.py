@@ -20,6 +20,7 @@ from jaxnest.model.priors.scalar import (
     TruncatedNormal,
     Uniform,
 )
+from jaxnest.model.priors.trees import Reweighted
 
 __all__ = [
     "Beta",
@@ -34,6 +35,7 @@ __all__ = [
     "LogUniform",
     "MultivariateNormal",
     "Normal",
+    "Reweighted",
     "Transform",
     "TruncatedNormal",
     "Uniform",

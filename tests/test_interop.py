@@ -202,3 +202,16 @@ def test_a_missing_extra_says_how_to_install_it(line_result, monkeypatch, module
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=rf'pip install "\.\[{extra}\]"'):
         call(line_result)
+
+
+def test_getdist_reproduces_the_means(line_result):
+    names = ["a b", "$x_1^2$ & #1 {50%}!", "\\alpha*"]
+    result = line_result.derive(
+        lambda p: dict(zip(names, (p["intercept"], p["slope"], 1.0 + p["slope"] ** 2)))
+    )
+    samples = jn.to_getdist(result)
+    np.testing.assert_allclose(samples.getMeans(), jax.tree.leaves(result.expectation()))
+    assert samples.mean("a_b") == pytest.approx(line_posterior()[0][0], abs=0.02)
+    plotter = pytest.importorskip("getdist.plots").get_subplot_plotter()
+    plotter.triangle_plot(samples, samples.getParamNames().list()[:2])
+    plotter.fig.canvas.draw()

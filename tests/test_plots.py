@@ -1,9 +1,10 @@
 import io
+import re
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from cases import KEY, line_log_z, line_model
+from cases import KEY, line_log_z, line_model, line_posterior
 
 import jaxnest as jn
 
@@ -57,3 +58,13 @@ def test_shrinkage_curves_agree_for_exact_shrinkages():
 def test_region_outlines_both_norms():
     axes = jn.plot.region(np.random.default_rng(0).uniform(0.4, 0.6, (50, 2))).axes[0]
     assert len(axes.collections) == 2
+
+
+def test_corner_titles_give_medians_and_intervals(line_result):
+    mean, covariance = line_posterior()
+    for panel, centre, sd in zip(
+        jn.plot.corner(line_result).axes[::3], mean, np.diag(covariance) ** 0.5
+    ):
+        numbers = [float(x) for x in re.findall(r"[\d.]+", panel.get_title())]
+        assert numbers == pytest.approx([centre, sd, sd], abs=0.2 * sd)
+    assert not jn.plot.corner(line_result, show_titles=False).axes[0].get_title()

@@ -161,3 +161,17 @@ def test_processes(make_pool, switch, tmp_path, without_pool):
                 jn.run(KEY, model, checkpoint=path, **SMALL)
     switch.unlink()
     assert_same(jn.run(KEY, fragile_model(), checkpoint=path, **SMALL), without_pool)
+
+
+@pytest.mark.parametrize("way", [lambda run: run, jax.jit], ids=["host", "jit"])
+def test_padding_never_reaches_the_likelihood(way):
+    seen = []
+
+    def noted(params, y):
+        seen.append(params.tobytes())
+        return numpy_line(params, y)
+
+    model = jn.from_numpy(noted, numpy_line_prior, 2, args=(Y,))
+    result = way(lambda key: jn.run(key, model, sampler=jn.Slice(), **SMALL))(KEY)
+    assert_right(result, line_log_z())
+    assert len(seen) == result.num_evals < 1.03 * len(set(seen))

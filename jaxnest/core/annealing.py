@@ -143,7 +143,7 @@ def _pooled(state: State, annealing: Annealing) -> tuple[Annealing, Array]:
         (paths.log_weights, paths.spot.points, paths.spot.log_likelihood)
     )
     log_unit, weights, excess = _bridge(log_weights[:size], log_weights[size:])
-    words = words_at(state.seed, state.num_evals, Stream.LABELS)
+    words = words_at(state.seed, state.tally.num_evals, Stream.LABELS)
     luck = fetch(draw_uniform(words, (size,), weights.dtype))
     # Earlier batches fade as the paths get longer, by a rule that does not look at their weights.
     kept = annealing.fading
@@ -198,7 +198,7 @@ def _close_batch(state: State, annealing: Annealing) -> State:
         spread < _TOLERABLE_SPREAD
     )
     effective_size = by_effective_size(annealing.slots.weights).sum()
-    schedule, spent = _retuned(annealing), state.num_evals - annealing.begun_at
+    schedule, spent = _retuned(annealing), state.tally.num_evals - annealing.begun_at
     is_cheap = spent < draws_allowed(state, is_too_noisy=np.False_)
     is_precise = variance < xp.where(is_cheap, wanted_error(state), wanted) ** 2
     is_met = has_settled & is_precise & (effective_size >= state.goals.target_ess)
@@ -206,7 +206,7 @@ def _close_batch(state: State, annealing: Annealing) -> State:
     # For a target, the finish that has proved the cheaper one goes on to the end of the budget.
     drawn_cost = refined_estimate(refinement, nested).variance * refinement.num_draws
     goes_on = has_target(state.goals) & ~(drawn_cost < variance * spent)
-    room = (eval_limit(state) - state.num_evals).astype(variance.dtype)
+    room = (eval_limit(state) - state.tally.num_evals).astype(variance.dtype)
     room = xp.where(goes_on, room, xp.minimum(room, most_annealing_evals(state) - spent))
     leap_cost = settings.cost_with_gradients(settings.num_paths).evals
     most_moves = (room / leap_cost - 1) / schedule.leaps_per_move

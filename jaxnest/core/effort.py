@@ -27,20 +27,36 @@ def _falls_short(result: Result) -> bool:
     return not result.checks.passed or result.log_z_err**2 - rounding > _LARGEST_ERROR**2
 
 
+def with_live_points(settings: Settings, num_live: int) -> Settings:
+    """For settings whose sizes the user has left open."""
+    num_live = min(num_live, _MOST_LIVE_POINTS)
+    return replace(
+        settings,
+        num_live=num_live,
+        round_size=num_live,
+        num_slots=settings.num_slots // settings.num_live * num_live,
+        max_samples=default_room(settings.ndim, num_live, num_live),
+    )
+
+
 def next_attempt(result: Result, settings: Settings, goals: Goals) -> Settings | None:
     """None if this result stands: it is good enough, or the user or the budget allows no more."""
-    num_live, round_size = _GROWTH * settings.num_live, _GROWTH * settings.round_size
+    num_live = _GROWTH * settings.num_live
     is_allowed = settings.may_add_live_points and num_live <= _MOST_LIVE_POINTS
     is_affordable = (1 + _COST_MARGIN * _GROWTH) * int(result.num_evals) <= int(goals.max_evals)
     if not (is_allowed and is_affordable and result.converged and _falls_short(result)):
         return None
-    return replace(
-        settings,
-        num_live=num_live,
-        round_size=round_size,
-        num_slots=_GROWTH * settings.num_slots,
-        max_samples=default_room(settings.ndim, num_live, round_size),
-    )
+    return with_live_points(settings, num_live)
+
+
+def with_posterior(state: State, points: Any, weights: Any) -> State:
+    """A new run, whose first mixture is also fitted to these samples with normalised weights."""
+    assert state.refinement is not None
+    size = min(int(1 / np.sum(weights**2)) + 1, state.settings.num_slots)
+    samples: Any = rows(points, systematic_indices(0.5, weights, size)), np.ones(size, points.dtype)
+    points, weights = pad_rows(samples, state.settings.num_slots)
+    slots = state.refinement.slots._replace(points=points, weights=weights)
+    return replace(state, refinement=state.refinement._replace(slots=slots))
 
 
 def with_findings(state: State, earlier: State, result: Result) -> State:
@@ -49,14 +65,9 @@ def with_findings(state: State, earlier: State, result: Result) -> State:
     They only shape the proposal of the final phase, so no mode is lost again, and no bias is
     passed on. The `result` holds the run's own points.
     """
+    state = with_posterior(state, result.samples, result.weights)
     assert state.refinement is not None and earlier.refinement is not None
-    chosen = systematic_indices(
-        0.5, result.weights, min(int(result.ess) + 1, state.settings.num_slots)
-    )
-    samples: Any = rows(result.samples, chosen), np.ones(len(chosen), result.samples.dtype)
-    points, weights = pad_rows(samples, state.settings.num_slots)
-    slots = state.refinement.slots._replace(points=points, weights=weights)
-    refinement = state.refinement._replace(slots=slots, seam=earlier.refinement.seam)
+    refinement = state.refinement._replace(seam=earlier.refinement.seam)
     scouting = state.scouting
     if scouting is not None and earlier.scouting is not None:
         # Lineages are numbered anew, and none of them is one of the earlier ones.

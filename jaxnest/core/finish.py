@@ -30,7 +30,7 @@ from jaxnest.results.evidence import (
     live_counts,
 )
 from jaxnest.results.lineages import drift_variance
-from jaxnest.results.result import Result
+from jaxnest.results.result import Result, Trail
 from jaxnest.results.status import Status
 
 
@@ -121,7 +121,13 @@ def _posterior(state: State) -> Posterior:
     nested = Estimate(log_z=weighed.log_z, variance=variance, log_weights=weighed.log_weights)
     if state.refinement is not None:
         drawn = _refined_posterior(state, weighed, nested)
-        return drawn if state.annealing is None else _better_of_finishes(state, weighed, drawn)
+        own = drawn if state.annealing is None else _better_of_finishes(state, weighed, drawn)
+        earlier = own.estimate._replace(
+            log_z=state.refinement.earlier_log_z - state.front.best,
+            variance=state.refinement.earlier_variance,
+        )
+        log_z, variance, _ = combine(own.estimate, earlier)
+        return own._replace(estimate=own.estimate._replace(log_z=log_z, variance=variance))
     zero = array_module(record.points).zeros_like(nested.log_z)
     return Posterior(
         estimate=nested,
@@ -216,4 +222,5 @@ def tell_last(state: State, posterior: Posterior, probes: Probes, values: Array)
         live_counts=counts,
         birth_log_likelihood=xp.where(counts > 0, births, -np.inf),
         num_live=xp.asarray(settings.num_live, np.int32),
+        _trail=Trail(points=points, founder=pad_rows(record.founder, len(points)) * (counts > 0)),
     )

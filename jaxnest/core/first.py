@@ -32,6 +32,7 @@ def blank_tally(prior_is_valid: Array) -> Tally:
     none, no = xp.zeros((), np.int32), xp.zeros((), bool)
     return Tally(
         num_evals=none,
+        num_padding=none,
         num_gradients=none,
         num_nan=none,
         saw_infinity=no,
@@ -113,6 +114,6 @@ def tell_first(
 
 
 def with_new_sampler(state: State) -> State:
-    settings, words = state.settings, words_at(state.seed, state.num_evals, Stream.INIT)
+    settings, words = state.settings, words_at(state.seed, state.tally.num_evals, Stream.INIT)
     sampler_state = calls.init(settings.sampler, words, live_points(state), settings.round_size)
     return replace(state, sampler_state=sampler_state)

@@ -19,14 +19,20 @@ SURPRISE = 3
 # The final phase gives up at this share of the nested evaluations, or at these draws for each slot,
 # whichever is more: the first pair as a rule, and the second while its error is too large.
 _USUAL_DRAWS, _MOST_DRAWS = (0.25, 16), (0.5, 128)
+# Beside an earlier estimate, a run still brings this share of the wanted precision, to check it.
+_LEAST_OWN_SHARE = 0.1
 # As a multiple of the nested evaluations.
 _MOST_ANNEALING = 12
 
 
 def wanted_error(state: State) -> Array:
+    """Of this run's own estimate, which an earlier one may join."""
     by_default = _DEFAULT_ERROR * (_USUAL_NUM_LIVE / state.settings.num_live) ** 0.5
-    goals = state.goals
-    return array_module(goals.target_error).where(has_target(goals), goals.target_error, by_default)
+    goals, xp = state.goals, array_module(state.goals.target_error, state.num_evals)
+    wanted = xp.where(has_target(goals), goals.target_error, by_default)
+    assert state.refinement is not None
+    met = xp.fmax(wanted**2 / state.refinement.earlier_variance, 0)
+    return wanted / xp.sqrt(xp.maximum(1 - met, _LEAST_OWN_SHARE))
 
 
 def _nested_evals(state: State) -> Array:

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxnest.core.settings import Settings
 from jaxnest.geometry.chart import Chart
@@ -25,6 +26,8 @@ from jaxnest.numerics.randomness import open_uniform
 _POINTS_PER_PARAMETER, _SPARE_POINTS = 3, 12
 # Every draw costs a density from each.
 _MAX_COMPONENTS = 96
+# About the cap of a stage, so that fits are compared by what their draws would bring.
+_LARGEST_WEIGHT = 100.0
 # A peak needs no draws of its own where the mixture reaches this share of its height.
 _COVERED = 0.5
 # Nor if they would be fewer than this share. Together, peaks get at most half.
@@ -58,6 +61,25 @@ def fit(points: Array, seam: Array, num_used: Array, chart: Chart, count: int) -
     # The cube shows the gaps between modes best, but a far tail has no floats there.
     seeding = jnp.where(jnp.array(chart.normal), normal / 4, normal_cdf(normal))
     return fit_mixture(normal, seeding, count, num_used)
+
+
+@kernel(4, 5)
+def better_fit(
+    points: Array, others: Array, log_heights: Array, seam: Array, chart: Chart, count: int
+) -> Mixture:
+    """Of `count` components or of one, whichever leaves smaller weights at `others` of the
+    posterior, where ln (L / Z) is known. Many would fit only the noise of a Gaussian posterior.
+    """
+    if count == 1:
+        return fit(points, seam, 1, chart, count)
+
+    def with_mean_weight(num_used: Array) -> tuple[Mixture, Array]:
+        mixture = fit(points, seam, num_used, chart, count)
+        weights = jnp.exp(log_heights - log_density(mixture, seam, others, chart))
+        return mixture, jnp.mean(jnp.fmin(weights, _LARGEST_WEIGHT))
+
+    mixtures, (of_many, of_one) = lax.map(with_mean_weight, np.array([count, 1], np.int32))
+    return jax.tree.map(lambda both: jnp.where(of_one < of_many, both[1], both[0]), mixtures)
 
 
 @kernel()

@@ -25,6 +25,8 @@ from jaxnest.results.evidence import normalise
 
 # A peak with this share of the mass gets a component of its own.
 _LEAST_SHARE_OF_MODE = 0.02
+# Among so many, a few components are no better than one, and cost more at every leap.
+_COUNTLESS_MODES = 16
 # An end of a path counts for at most this many of the other samples.
 _MOST_TRUST = 25
 
@@ -51,7 +53,8 @@ def _num_modes(state: State) -> Array:
     if state.scouting is None:
         return xp.ones((), np.int32)
     shares = xp.exp(normalise(state.scouting.peaks.log_mass)[1])
-    return xp.maximum(xp.sum(shares > _LEAST_SHARE_OF_MODE), 1).astype(np.int32)
+    count = xp.sum(shares > _LEAST_SHARE_OF_MODE)
+    return xp.where(count < _COUNTLESS_MODES, xp.maximum(count, 1), 1).astype(np.int32)
 
 
 @kernel(3)
@@ -117,8 +120,8 @@ class PathStart:
             lambda: jax.tree.map(xp.zeros_like, annealing.paths.modes),
         )
         nested = used_part(state)[0].points, weigh_nested(state).weights
-        words = words_at(state.seed, state.num_evals, Stream.PATH_STARTS)
-        for_offset = words_at(state.seed, state.num_evals, Stream.TIES)
+        words = words_at(state.seed, state.tally.num_evals, Stream.PATH_STARTS)
+        for_offset = words_at(state.seed, state.tally.num_evals, Stream.TIES)
         offset = fetch(draw_uniform(for_offset, (), seam.dtype))
         samples = resampled([nested], settings.num_paths - settings.refine_batch, offset)
         paths = start_paths(words, gaussian, modes, samples, seam, course_of(settings))

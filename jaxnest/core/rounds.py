@@ -225,7 +225,7 @@ class Round:
 
 
 def with_prepared_sampler(state: State, is_due: Any) -> State:
-    live, words = live_points(state), words_at(state.seed, state.num_evals, Stream.PREPARE)
+    live, words = live_points(state), words_at(state.seed, state.tally.num_evals, Stream.PREPARE)
     sampler_state = branch(
         is_due & ~state.front.explored & ~_draws_from_prior(live),
         lambda: calls.prepare(state.settings.sampler, words, state.sampler_state, live),
@@ -303,9 +303,9 @@ def _commit(state: State, label_draws: Array, complete: Array) -> State:
         rank_excess=front.rank_excess + rank_sum / (count + new),
         rank_variance=front.rank_variance + rank_variance,
         has_walked=front.has_walked | ~measured,
-        explored_at=state.num_evals,
+        explored_at=state.tally.num_evals,
     )
-    advanced = cast_like(front, advanced._replace(explored=_is_explored(advanced, state)))
+    advanced = cast_like(front, advanced._replace(explored=is_explored(advanced, state)))
 
     entry = Rounds(
         threshold=front.threshold,
@@ -327,9 +327,10 @@ def _commit(state: State, label_draws: Array, complete: Array) -> State:
     )
 
 
-def _is_explored(front: Front, state: State) -> Array:
+def is_explored(front: Front, state: State) -> Array:
     xp, flat = array_module(front.best), front.threshold == front.best
     wide = _log_volume(front, state.settings.num_live) + front.threshold_label > _LOG_WIDE_PLATEAU
     tolerance = xp.minimum(state.goals.tolerance, xp.where(flat & wide, _PLATEAU_TOLERANCE, 1))
     log_share = front.log_z_live - xp.logaddexp(front.log_z_dead, front.log_z_live)
-    return (log_share < xp.log(tolerance)) & ~(flat & (front.best <= FLOOR))
+    is_done = (log_share < xp.log(tolerance)) | (flat & state.settings.is_factor)
+    return is_done & ~(flat & (front.best <= FLOOR))

@@ -107,9 +107,9 @@ def _start_wave(state: State, scouting: Scouting, seam: Array) -> Scouting:
     shares = (places + (scouting.num_waves * _GOLDEN_RATIO + 0.5) % 1) / half
     index = xp.minimum((shares * num_nested(state)).astype(np.int32), num_nested(state) - 1)
     starts = rows(state.record.points, index)
-    strangers = -1 - places - state.num_evals
+    strangers = -1 - places - state.tally.num_evals
     founders = xp.concatenate([rows(state.record.founder, index), strangers])
-    words = words_at(state.seed, state.num_evals, Stream.SCOUTS)
+    words = words_at(state.seed, state.tally.num_evals, Stream.SCOUTS)
     climbers = _start(words, starts, founders, seam, state.settings.chart)
     return scouting._replace(climbers=climbers, clock=xp.zeros((), np.int32))
 
@@ -120,7 +120,7 @@ def _close_wave(state: State, scouting: Scouting) -> Scouting:
     unseen = unseen_share(peaks, xp.fmax(log_z, normalise(peaks.log_mass)[0]))
     in_doubt = unseen > _NEGLIGIBLE_UNSEEN
     share = xp.where(in_doubt, _SHARE_OF_EVALS_IN_DOUBT, _SHARE_OF_EVALS)
-    num_waves, spent = scouting.num_waves + 1, state.num_evals - state.front.explored_at
+    num_waves, spent = scouting.num_waves + 1, state.tally.num_evals - state.front.explored_at
     nested_evals = state.front.explored_at - state.front.begun_at
     is_spent = spent * ((num_waves + 0.5) / num_waves) > share * nested_evals
     return scouting._replace(

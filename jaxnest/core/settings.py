@@ -74,6 +74,8 @@ class Settings:
     sampler: Sampler
     chart: Chart
     has_gradient: bool
+    is_python: bool
+    is_factor: bool
     num_live: int
     round_size: int
     max_samples: int
@@ -277,6 +279,8 @@ def configure(traits: Traits, given: dict[str, Any]) -> tuple[Settings, Goals]:
         sampler=sampler,
         chart=chart_for(traits, sampler),
         has_gradient=traits.has_gradient,
+        is_python=traits.is_python,
+        is_factor=traits.is_factor,
         num_live=num_live,
         round_size=round_size,
         max_samples=optional("max_samples", whole_number, room, pool),

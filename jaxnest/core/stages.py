@@ -33,7 +33,7 @@ from jaxnest.core.task import can_afford, count_values
 from jaxnest.geometry.chart import Chart
 from jaxnest.geometry.mixture import Mixture, blank_mixture
 from jaxnest.geometry.peaks import NUM_PEAKS
-from jaxnest.numerics.arrays import float_dtype, map_marked_rows, pad_rows
+from jaxnest.numerics.arrays import float_dtype, map_marked_rows, pad_rows, rows, systematic_indices
 from jaxnest.numerics.randomness import words_at
 from jaxnest.numerics.staging import array_module, branch, fetch, select
 from jaxnest.results.checks import rests_on_few_lineages
@@ -49,6 +49,10 @@ DOUBT = 0.5
 _DRAWS_BEFORE_PATHS = 128
 # They get a second fit to show that, unless the first misses this much.
 _HOPELESS_MISS = 0.9
+# In standard deviations. An earlier estimate that lies farther off no longer counts.
+_REFUTING = 5
+# Held-out samples that choose between two fits. One choice hardly flatters what the fit misses.
+_NUM_JUDGES = 512
 # Enough draws to tell their own error.
 _FIRST_STAGE_IN_SLOTS = 2
 # Stages are kept short enough for the next fit to learn from them.
@@ -77,6 +81,8 @@ def blank_refinement(settings: Settings, xp: Any) -> Refinement:
         excess=zeros(settings.max_samples),
         past_excess=zeros(settings.max_samples),
         finished=no,
+        earlier_log_z=zeros(),
+        earlier_variance=zeros() + np.inf,
     )
 
 
@@ -117,11 +123,17 @@ def _in_new_unit(state: State, refinement: Refinement, nested: Nested) -> Refine
 
 def _with_new_fit(state: State, refinement: Refinement, nested: Nested) -> Refinement:
     settings, count = state.settings, len(refinement.mixture.weights)
-    own = used_part(state)[0].points, nested.weights * ~nested.lineages.held_out
+    record, held_out = used_part(state)[0], nested.lineages.held_out
+    own = record.points, nested.weights * ~held_out
     # Both sources stand for the posterior; each counts by its effective size.
     sources = [(points, by_effective_size(w)) for points, w in (own, refinement.slots.samples)]
     training = resampled(sources, settings.training_size, 0.5)
-    mixture = importance.fit(training, refinement.seam, np.int32(count), settings.chart, count)
+    judges = systematic_indices(0.5, nested.weights * held_out, _NUM_JUDGES)
+    others, values = rows(record.points, judges), rows(record.log_likelihood, judges)
+    log_heights = (values - state.front.best - nested.log_z).astype(values.dtype)
+    mixture = importance.better_fit(
+        training, others, log_heights, refinement.seam, settings.chart, count
+    )
     refinement = _in_new_unit(state, refinement._replace(mixture=mixture), nested)
     if (scouting := state.scouting) is None:
         return refinement
@@ -198,14 +210,19 @@ def refined_estimate(refinement: Refinement, nested: Nested) -> Estimate:
     )
 
 
+def _with_earlier_checked(refinement: Refinement, log_z: Array, variance: Array) -> Refinement:
+    xp, earlier = array_module(log_z), refinement.earlier_variance
+    is_refuted = (log_z - refinement.earlier_log_z) ** 2 > _REFUTING**2 * (variance + earlier)
+    return refinement._replace(earlier_variance=xp.where(is_refuted, np.inf, earlier))
+
+
 def _close_stage(state: State, refinement: Refinement, nested: Nested) -> State:
     """If the stage is complete: stop, plan the next one, or hand over to annealed paths."""
     settings, xp, drawn = state.settings, array_module(nested.weights), refinement.num_draws
     estimate, missed = refined_estimate(refinement, nested), missed_share(refinement, nested)
-    variance, wanted = (
-        xp.where(xp.isnan(estimate.variance), 1, estimate.variance),
-        wanted_error(state),
-    )
+    variance = xp.where(xp.isnan(estimate.variance), 1, estimate.variance)
+    checked = _with_earlier_checked(refinement, state.front.best + estimate.log_z, variance)
+    wanted = wanted_error(replace(state, refinement=checked))
     too_noisy = variance / (_ERROR_MARGIN * wanted) ** 2
     too_few = _effective_size(xp.exp(estimate.log_weights)) < _ESS_MARGIN * state.goals.target_ess
     growth = xp.maximum(xp.where(too_noisy > 1, _PLANNING_MARGIN * too_noisy, 1), 1 + too_few)
@@ -222,7 +239,7 @@ def _close_stage(state: State, refinement: Refinement, nested: Nested) -> State:
     size = xp.clip(allowed - drawn, 0, xp.minimum(growth - 1, _MAX_GROWTH) * drawn)
     size = xp.minimum(size, _MAX_STAGE_IN_SLOTS * settings.num_slots)
     batches = xp.ceil(size / settings.refine_batch).astype(np.int32)
-    planned = refinement._replace(
+    planned = checked._replace(
         stage_end=drawn + batches * settings.refine_batch,
         stage_is_open=xp.zeros((), bool),
         finished=(batches == 0) & ~(has_target(state.goals) & (growth > 1)),
@@ -231,7 +248,7 @@ def _close_stage(state: State, refinement: Refinement, nested: Nested) -> State:
     if annealing is not None:
         fails |= rests_on_few_lineages(nested.lineages.kinship, missed)
         hands_over = is_complete & (batches == 0) & fails & may_anneal
-        begun_at = xp.where(hands_over, state.num_evals, annealing.begun_at)
+        begun_at = xp.where(hands_over, state.tally.num_evals, annealing.begun_at)
         annealing = annealing._replace(is_due=annealing.is_due | hands_over, begun_at=begun_at)
     return replace(state, refinement=select(is_complete, planned, refinement), annealing=annealing)
 

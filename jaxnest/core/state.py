@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxnest.core.paths import Paths, Schedule
-from jaxnest.core.settings import NUM_PROBES, Goals, Settings
+from jaxnest.core.settings import LARGEST_BUDGET, NUM_PROBES, Goals, Settings
 from jaxnest.core.slots import Slots
 from jaxnest.geometry.mixture import Mixture
 from jaxnest.geometry.peaks import Climbers, Peaks
@@ -24,6 +24,8 @@ FLOOR = -1e9
 
 class Tally(NamedTuple):
     num_evals: Array
+    """With the padding, so that it grows with every batch."""
+    num_padding: Array
     num_gradients: Array
     num_nan: Array
     saw_infinity: Array
@@ -97,6 +99,9 @@ class Refinement(NamedTuple):
     past_excess: Array
     """The same, summed over the draws of earlier stages."""
     finished: Array
+    earlier_log_z: Array
+    """With `earlier_variance`, the estimate of the same model that the run started from, if any."""
+    earlier_variance: Array
 
 
 class Scouting(NamedTuple):
@@ -198,7 +203,8 @@ class State:
 
     @property
     def num_evals(self) -> Array:
-        return self.tally.num_evals
+        tally = self.tally
+        return tally.num_evals - tally.num_padding if self.settings.is_python else tally.num_evals
 
     @property
     def log_z(self) -> Array:
@@ -251,8 +257,12 @@ def has_target(goals: Goals) -> Array:
 
 
 def eval_limit(state: State) -> Array:
-    """The budget, less what `finish` needs."""
-    return state.goals.max_evals - state.settings.cost(NUM_PROBES)
+    """The budget, less what `finish` needs. Padding that is skipped may at most double it."""
+    budget, xp = state.goals.max_evals, array_module(state.num_evals, state.goals.max_evals)
+    if state.settings.is_python:
+        most = xp.minimum(budget, LARGEST_BUDGET - budget)
+        budget = budget + xp.minimum(state.tally.num_padding, most)
+    return budget - state.settings.cost(NUM_PROBES)
 
 
 def is_full(state: State) -> Array:
@@ -315,3 +325,5 @@ class Stream(IntEnum):
     SCOUTS = auto()
     PATH_STARTS = auto()
     PATHS = auto()
+    FACTOR = 64
+    """The seed of another run, whose own streams are added to it."""

@@ -62,11 +62,15 @@ def count_values(
     """
     values, valid = fetch(values), fetch(valid)
     xp = array_module(values)
+    num_nan, num_infinite, num_padding = sums(
+        xp.isnan(values) & valid, (values == np.inf) & valid, xp.broadcast_to(~valid, values.shape)
+    )
     tally = tally._replace(
-        num_evals=tally.num_evals + cost.evals, num_gradients=tally.num_gradients + cost.gradients
+        num_evals=tally.num_evals + cost.evals,
+        num_padding=tally.num_padding + num_padding * (cost.evals // len(values)),
+        num_gradients=tally.num_gradients + cost.gradients,
     )
     if not explores:
-        num_nan, num_infinite = sums(xp.isnan(values) & valid, (values == np.inf) & valid)
         tally = tally._replace(
             num_nan=tally.num_nan + num_nan, saw_infinity=tally.saw_infinity | (num_infinite > 0)
         )

@@ -16,6 +16,7 @@ from jaxnest.drivers.memory import check_run_fits, with_modest_room
 from jaxnest.model.model import Model
 from jaxnest.numerics.randomness import seed_words
 from jaxnest.numerics.validation import whole_number
+from jaxnest.results.result import Result
 from jaxnest.storage.archive import PathLike, read_archive
 from jaxnest.storage.files import load_state
 from jaxnest.storage.fingerprint import mismatch
@@ -27,8 +28,10 @@ _CHECKPOINT_SHARE = 0.05
 
 
 class Saver:
-    def __init__(self, path: PathLike, fingerprint: dict[str, Any]) -> None:
-        self._path, self._fingerprint, self._due = path, fingerprint, 0.0
+    def __init__(
+        self, path: PathLike, fingerprint: dict[str, Any], preview: Callable[[State], Result | None]
+    ) -> None:
+        self._path, self._fingerprint, self._preview, self._due = path, fingerprint, preview, 0.0
 
     @property
     def is_due(self) -> bool:
@@ -36,7 +39,8 @@ class Saver:
 
     def save(self, get_state: Callable[[], State]) -> None:
         began = time.monotonic()
-        write_state(self._path, get_state(), self._fingerprint)
+        state = get_state()
+        write_state(self._path, state, self._fingerprint, self._preview(state))
         ended = time.monotonic()
         self._due = ended + max(_CHECKPOINT_SECONDS, (ended - began) / _CHECKPOINT_SHARE)
 

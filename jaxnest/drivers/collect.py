@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 
 import jax
 import numpy as np
 
-from jaxnest.drivers.memory import require_memory
+from jaxnest.drivers.memory import require_memory, tree_bytes
 from jaxnest.numerics.staging import to_device
 from jaxnest.results.padding import aligned_empty, fill_rows, padding_row
 from jaxnest.results.result import Result
 
-# A batch above this size drops the padding that all its runs share.
+# A batch above this size drops the padding that all its runs share, and their trails.
 _TRIM_ABOVE_BYTES = 2**29
 # The runs of one model differ in length by less than this, so the batch is seldom widened twice.
 _HEADROOM = 1.12
@@ -38,6 +39,9 @@ def collect(runs: Iterable[tuple[Result, int]], num_runs: int) -> Result:
     paddings: list[list[np.ndarray]] = []
     width = 0
     for index, (run, length) in enumerate(runs):
+        if index == 0:
+            keeps_trails = num_runs * tree_bytes(run) <= _TRIM_ABOVE_BYTES
+        run = run if keeps_trails else replace(run, _trail=None)
         new, structure = jax.tree.flatten(run)
         paddings.append(jax.tree.leaves(padding_row(run)))
         column_bytes = num_runs * sum(row.nbytes for row, a in zip(paddings[-1], new) if a.ndim)

@@ -69,7 +69,7 @@ def compiler_options(model: Any) -> tuple[tuple[str, Any], ...]:
 class _NoModel:
     """Stands in for a Python likelihood, which must not see the points of a rehearsal."""
 
-    prior_is_valid = np.True_
+    prior_is_valid, is_python = np.True_, False
 
     def log_likelihoods(self, points: Any, spread: Any) -> Any:
         return np.zeros(len(points), points.dtype)
@@ -92,7 +92,7 @@ def _rehearse(model: Any, goals: Goals, settings: Settings) -> None:
             HotLoop(seconds=1).serve(task, model, spread)
             continue
         request = task.ask()[1]
-        answer(task, request.points, model, spread)
+        answer(task, request, model, spread)
         values = request.points[:, 0] + 1
         task.tell(request, (values, request.points) if task.wants_gradients else values)
     if isinstance(model, TracedModel):

@@ -11,12 +11,13 @@ from jaxnest.core.settings import configure
 from jaxnest.core.state import State
 from jaxnest.drivers import fused
 from jaxnest.drivers.checkpoints import Saver, load_checkpoint, with_limits
-from jaxnest.drivers.ends import with_parameters
 from jaxnest.drivers.host import HostDriver, on_host, own_copy
 from jaxnest.drivers.memory import check_run_fits
 from jaxnest.drivers.nan_check import check_for_nan
 from jaxnest.drivers.precision import runs_in_float64, warn_if_data_is_rounded
+from jaxnest.drivers.previews import Previewer
 from jaxnest.drivers.progress import progress_bar, reject_when_traced, show_state
+from jaxnest.drivers.warm_start import check_start, own_seed
 from jaxnest.model.evaluation import TracedModel
 from jaxnest.model.model import Model, check_model
 from jaxnest.model.python import is_python, trace_any
@@ -28,13 +29,19 @@ from jaxnest.storage.archive import PathLike
 from jaxnest.storage.fingerprint import fingerprint
 
 
+def _without_start(options: dict[str, Any]) -> tuple[dict[str, Any], Any]:
+    return {name: x for name, x in options.items() if name != "start"}, options.get("start")
+
+
 class FusedCall:
     def __init__(self, evaluator: TracedModel) -> None:
         self.evaluator = evaluator
 
     def start(self, key: Array, options: dict[str, Any], checkpoint: Any = None) -> State:
         reject_when_traced(checkpoint=checkpoint)
+        options, earlier = _without_start(options)
         settings, goals = configure(self.evaluator.traits, options)
+        check_start(earlier, settings)  # which a program of fixed shapes then has no use for
         check_run_fits(self.evaluator, settings)
         return fused.start(key, self.evaluator, goals, settings)
 
@@ -69,19 +76,22 @@ class HostCall:
     def start(
         self, key: Array, options: dict[str, Any], checkpoint: PathLike | None = None
     ) -> State:
-        state = None
+        options, earlier = _without_start(options)
+        key, state = own_seed(key, earlier), None
         if checkpoint is not None:
             state = load_checkpoint(checkpoint, key, self.model, self.evaluator, options)
         if state is None:
             with on_host(self.evaluator, runs_in_float64(self.model, options.get("sampler"))):
                 settings, goals = configure(self.evaluator.traits, options)
-                state = self._driver.start(key, goals, settings)
+                check_start(earlier, settings)
+                state = self._driver.start(key, goals, settings, earlier)
                 check_for_nan(state, self.model, self.evaluator)
         else:
             state = self.take_over(state)
         if checkpoint is not None:
-            with self._driving(state):
-                self._saver = Saver(checkpoint, fingerprint(self.model, self.evaluator))
+            with self._driving(state) as driver:
+                digests = fingerprint(self.model, self.evaluator)
+                self._saver = Saver(checkpoint, digests, Previewer(driver, state))
         return state
 
     def take_over(self, state: State, max_evals: Any = None, max_samples: Any = None) -> State:
@@ -114,7 +124,7 @@ class HostCall:
     def _finished(self, state: State, result: Result, in_cube: bool) -> Result:
         if not in_cube:
             with self._driving(state) as driver:
-                result = with_parameters(result, driver.model, state.settings)
+                result = driver.with_parameters(state, result)
         return to_device(padded(result, state.settings.result_size))
 
     def conclude(self, state: State) -> Result:

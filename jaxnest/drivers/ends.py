@@ -3,17 +3,20 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from jaxnest.core.finish import ask_last, tell_last
 from jaxnest.core.first import ask_first, blank_tally, tell_first
 from jaxnest.core.path_starts import PathStart
-from jaxnest.core.settings import Goals, Settings
-from jaxnest.core.state import State, Tally
+from jaxnest.core.settings import Goals, Settings, configure
+from jaxnest.core.state import State, Stream, Tally
 from jaxnest.core.task import Task
-from jaxnest.model.evaluation import Evaluator, Spread
-from jaxnest.numerics.staging import fetch
+from jaxnest.model.evaluation import Description, Evaluator, Spread, TracedModel
+from jaxnest.numerics.randomness import words_at
+from jaxnest.numerics.staging import array_module, fetch
 from jaxnest.results.result import Result
+from jaxnest.results.reweighting import with_factor_in_prior
 
 
 def spread_of(settings: Settings) -> Spread:
@@ -21,7 +24,11 @@ def spread_of(settings: Settings) -> Spread:
     return Spread(is_native=is_native, batch_size=settings.batch_size, devices=settings.devices)
 
 
-def answer(task: Task, points: Array, model: Evaluator, spread: Spread) -> Any:
+def answer(task: Task, request: Any, model: Evaluator, spread: Spread) -> Any:
+    points = request.points
+    if model.is_python:
+        points, valid = fetch(points), fetch(request.valid)
+        points = array_module(points, valid).where(valid[..., None], points, np.nan)
     if isinstance(task, PathStart) and not spread.batch_size:  # its one batch is very large
         spread = spread._replace(batch_size=task.block)
     return (model.with_gradients if task.wants_gradients else model.log_likelihoods)(points, spread)
@@ -46,7 +53,27 @@ def result_in_cube(state: State, model: Evaluator) -> Result:
 
 def with_parameters(result: Result, model: Evaluator, settings: Settings) -> Result:
     """Only the rows in use are transformed, as a prior can cost as much as a likelihood."""
-    samples, aux = model.describe(
+    described = model.describe(
         result.samples, result.num_samples, settings.block, spread_of(settings)
     )
-    return replace(result, samples=samples, aux=aux)
+    return with_description(result, described)
+
+
+def with_description(result: Result, described: Description) -> Result:
+    params, log_prior, log_factor, aux = described
+    if log_factor is not None:
+        result = with_factor_in_prior(result, log_factor)
+        log_prior = None if log_prior is None else log_prior + log_factor
+    return replace(result, samples=params, aux=aux, log_prior=log_prior)
+
+
+def run_of_factor(state: State, error: Any, factor: TracedModel) -> tuple[Array, Goals, Settings]:
+    """The seed and the options of the run that normalises a reweighted prior.
+
+    It takes the part of a target that the `error` of the main run has left.
+    """
+    settings, goals = configure(factor.traits, {})
+    xp, target = array_module(error), state.goals.target_error
+    left = xp.sqrt(target**2 - error**2)
+    left = xp.where(left > 0, left, np.inf).astype(goals.target_error.dtype)
+    return words_at(state.seed, 0, Stream.FACTOR), goals._replace(target_error=left), settings

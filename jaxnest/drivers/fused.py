@@ -16,11 +16,19 @@ from jaxnest.core.settings import Goals, Settings
 from jaxnest.core.state import Phase, State, num_nested, phase
 from jaxnest.core.task import Task
 from jaxnest.drivers.cores import in_turn_on_cpu
-from jaxnest.drivers.ends import answer, first_state, result_in_cube, spread_of, with_parameters
+from jaxnest.drivers.ends import (
+    answer,
+    first_state,
+    result_in_cube,
+    run_of_factor,
+    spread_of,
+    with_parameters,
+)
 from jaxnest.model.evaluation import Spread, TracedModel
 from jaxnest.numerics.arrays import rows
 from jaxnest.numerics.randomness import seed_words
 from jaxnest.results.result import Result
+from jaxnest.results.reweighting import normalised
 
 T = TypeVar("T", bound=Task)
 NEVER: Any = np.int32(np.iinfo(np.int32).max)
@@ -31,7 +39,7 @@ def serve(task: T, model: TracedModel, spread: Spread, pause_at: Array) -> T:
 
     def take_batch(task: T) -> T:
         task, request = task.ask()
-        return task.tell(request, answer(task, request.points, model, spread))
+        return task.tell(request, answer(task, request, model, spread))
 
     def proceeds(task: T) -> Array:
         return task.wants_points() & (task.tally.num_evals < pause_at)
@@ -47,7 +55,7 @@ def _repeat(
     def proceeds(carry: tuple[State, Array]) -> Array:
         state, steps = carry
         is_due = jnp.isin(phase(state), np.array(phases, np.int32))
-        return is_due & ~state.done & (steps > 0) & (state.num_evals < pause_at)
+        return is_due & ~state.done & (steps > 0) & (state.tally.num_evals < pause_at)
 
     def take(carry: tuple[State, Array]) -> tuple[State, Array]:
         state, steps = carry
@@ -120,10 +128,15 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 @jax.jit
 def _whole_result(state: State, model: TracedModel) -> Result:
     result = with_parameters(result_in_cube(state, model), model, state.settings)
+    if (factor := model.factor) is not None:
+        seed, goals, settings = run_of_factor(state, result.log_z_err, factor)
+        last = _advance(start(seed, factor, goals, settings), factor, NEVER, NEVER)
+        result = normalised(result, result_in_cube(last, factor))
     index = jnp.arange(len(result.log_weights), dtype=jnp.int32)
     index = jnp.where(index < result.num_samples, index, num_nested(state) - 1)
-    samples, aux = jax.tree.map(lambda leaf: rows(leaf, index), (result.samples, result.aux))
-    return replace(result, samples=samples, aux=aux)
+    names = "samples", "aux", "log_prior", "log_likelihood"
+    columns = {name: getattr(result, name) for name in names}
+    return replace(result, **jax.tree.map(lambda leaf: rows(leaf, index), columns))
 
 
 @jax.jit

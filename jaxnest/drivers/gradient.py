@@ -12,11 +12,11 @@ from jaxnest.drivers.dispatch import FusedCall, HostCall, read_model
 from jaxnest.drivers.ends import spread_of
 from jaxnest.drivers.precision import warn_if_data_is_rounded
 from jaxnest.model.evaluation import TracedModel, map_points
-from jaxnest.model.model import Model, check_model
+from jaxnest.model.model import Model, check_model, factor_model
 from jaxnest.numerics.arrays import rows, systematic_indices
 from jaxnest.numerics.staging import is_staging, is_traced
 from jaxnest.numerics.switches import own_switches
-from jaxnest.numerics.validation import as_key
+from jaxnest.numerics.validation import as_key, positive_number
 from jaxnest.results.report import warn_about
 
 # With twice the samples that a default run keeps, resampling adds little noise of its own.
@@ -72,6 +72,17 @@ def log_evidence(key: Array, model: Model, **options: Any) -> Array:
     """
     check_model(model)
     warn_if_data_is_rounded(model)
+    if (of_factor := factor_model(model)) is None:
+        return _log_integral(as_key(key), model, options)
+    shared = {}
+    if (target := options.get("target_error")) is not None:
+        shared["target_error"] = positive_number("target_error", target) / 2**0.5
+    whole = _log_integral(as_key(key), model, options | shared)
+    return whole - _log_integral(jax.random.fold_in(as_key(key), 1), of_factor, shared)
+
+
+def _log_integral(key: Array, model: Model, options: dict[str, Any]) -> Array:
+    """ln Z, bar the normalisation of a reweighted prior."""
     checkpoint, progress = options.pop("checkpoint", None), options.pop("progress", False)
     evaluator, under_trace = read_model(model, key)
     # Under a plain `grad`, this leaves numbers, and the run can take place on the host.
@@ -80,9 +91,9 @@ def log_evidence(key: Array, model: Model, **options: Any) -> Array:
     )
     is_fused = is_traced((key, fixed)) or is_staging()
     call = FusedCall(fixed) if is_fused else HostCall(fixed_model, fixed)
-    state = call.start(as_key(key), options, checkpoint)
+    state = call.start(key, options, checkpoint)
     state, result = call.complete(state, progress, in_cube=True)
-    warn_about(result)
+    warn_about(result, depth=2)
     if not under_trace:
         return result.log_z if result.converged else result.log_z * jnp.nan
     return _attach_gradient(

@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,15 +17,23 @@ from jax import Array
 
 from jaxnest.core.effort import next_attempt, with_findings
 from jaxnest.core.phases import TASKS
-from jaxnest.core.settings import Goals, Settings
+from jaxnest.core.settings import NUM_PROBES, Goals, Settings
 from jaxnest.core.stages import Stage
 from jaxnest.core.state import Phase, State, is_full, phase, used_part, with_room
 from jaxnest.core.thinning import thinned
 from jaxnest.drivers.compiling import caching_small_programs, compile_ahead, compiler_options
-from jaxnest.drivers.ends import answer, first_state, result_in_cube, spread_of
+from jaxnest.drivers.ends import (
+    answer,
+    first_state,
+    result_in_cube,
+    run_of_factor,
+    spread_of,
+    with_parameters,
+)
 from jaxnest.drivers.gradient_check import check_gradient
 from jaxnest.drivers.hot_loops import HotLoop, is_hot
 from jaxnest.drivers.memory import check_run_fits, may_thin, next_room, run_fits, with_modest_room
+from jaxnest.drivers.warm_start import first_state_from, settings_after
 from jaxnest.model.evaluation import TracedModel, is_self_contained
 from jaxnest.model.memo import Notebook
 from jaxnest.model.python_evaluator import PythonEvaluator
@@ -34,6 +43,7 @@ from jaxnest.numerics.randomness import seed_words
 from jaxnest.numerics.staging import fetch
 from jaxnest.numerics.switches import own_switches
 from jaxnest.results.result import Result
+from jaxnest.results.reweighting import normalised
 from jaxnest.samplers.hamiltonian import Hamiltonian
 
 # How often a watcher gets its turn, and Ctrl-C where the host waits for a fused loop.
@@ -64,6 +74,13 @@ def own_copy(state: State) -> State:
     return replace(bookkeeping, sampler_state=state.sampler_state)
 
 
+def narrowed(result: Result) -> Result:
+    """NumPy widens some of the numbers."""
+    return jax.tree.map(
+        lambda leaf: np.asarray(leaf, float_dtype() if leaf.dtype.kind == "f" else np.int32), result
+    )
+
+
 class HostDriver:
     """Its methods need `on_host`, and states of NumPy arrays."""
 
@@ -77,11 +94,16 @@ class HostDriver:
     def _notebook(self) -> Notebook | None:
         return getattr(self.model, "notebook", None)
 
-    def start(self, key: Array, goals: Goals, settings: Settings) -> State:
-        settings = with_modest_room(settings)
+    def start(
+        self, key: Array, goals: Goals, settings: Settings, earlier: Result | None = None
+    ) -> State:
+        settings = with_modest_room(
+            settings if earlier is None else settings_after(earlier, settings)
+        )
         check_run_fits(self.model, settings)
         compile_ahead(self.model, goals, settings)
-        state = first_state(fetch(seed_words(key)), self.model, goals, settings)
+        begin: Any = first_state if earlier is None else partial(first_state_from, earlier)
+        state = begin(fetch(seed_words(key)), self.model, goals, settings)
         if isinstance(settings.sampler, Hamiltonian):
             check_gradient(state, self.model)
         return state
@@ -137,7 +159,7 @@ class HostDriver:
 
         def ask(task: Any) -> tuple[Any, Any, Array]:
             asked, request = task.ask()
-            return asked, request, answer(task, request.points, self.model, spread)
+            return asked, request, answer(task, request, self.model, spread)
 
         has_time, following = True, None
         while task.wants_points() and (has_time or following):
@@ -173,10 +195,20 @@ class HostDriver:
         return state
 
     def conclude_in_cube(self, state: State) -> Result:
-        def narrow(leaf: Any) -> np.ndarray:
-            return np.asarray(leaf, float_dtype() if leaf.dtype.kind == "f" else np.int32)
+        return narrowed(result_in_cube(state, self.model))
 
-        return jax.tree.map(narrow, result_in_cube(state, self.model))
+    def normalisation(self, state: State, error: Any) -> Result | None:
+        """The run of a reweighted prior's factor."""
+        if (factor := self.model.factor) is None:
+            return None
+        with on_host(factor, factor.likelihood.program.outputs[0].dtype == np.float64):
+            driver = HostDriver(factor)
+            first = driver.start(*run_of_factor(state, error, factor))
+            return driver.complete(first, lambda *_: None)[1]
+
+    def with_parameters(self, state: State, result: Result) -> Result:
+        of_factor = self.normalisation(state, result.log_z_err)
+        return normalised(with_parameters(result, self.model, state.settings), of_factor)
 
     def complete(self, state: State, watch: Watcher) -> tuple[State, Result]:
         """Run to the end, and start again with more live points while that is not enough.
@@ -191,6 +223,7 @@ class HostDriver:
             if settings is None or not run_fits(self.model, settings := with_modest_room(settings)):
                 return state, result
             compile_ahead(self.model, state.goals, settings)
-            tally = state.tally._replace(num_evals=result.num_evals)
+            num_probes = state.settings.cost(NUM_PROBES)
+            tally = state.tally._replace(num_evals=state.tally.num_evals + num_probes)
             first = first_state(state.seed, self.model, state.goals, settings, tally)
             state = with_findings(first, state, result)

@@ -19,7 +19,6 @@ from jaxnest.drivers.collect import collect, require_room
 from jaxnest.drivers.compiling import compile_ahead
 from jaxnest.drivers.cores import num_cores
 from jaxnest.drivers.dispatch import read_model
-from jaxnest.drivers.ends import with_parameters
 from jaxnest.drivers.host import HostDriver, on_host
 from jaxnest.drivers.memory import check_run_fits, runs_that_fit, sample_bytes, with_modest_room
 from jaxnest.drivers.precision import runs_in_float64, warn_if_data_is_rounded
@@ -124,7 +123,7 @@ def _needs_the_host(result: Result, goals: Goals, settings: Settings) -> bool:
 def _on_the_host(seed: Array, model: Any, goals: Goals, settings: Settings, stop: Event) -> Sized:
     driver = HostDriver(model)
     state, result = driver.complete(driver.start(seed, goals, settings), lambda *_: stop.is_set())
-    return with_parameters(result, driver.model, state.settings), state.settings.result_size
+    return driver.with_parameters(state, result), state.settings.result_size
 
 
 def _in_one_program(
@@ -133,7 +132,7 @@ def _in_one_program(
     with kernel_mode(options=()):
         state = fused.start(seed, model, goals, settings)
         while not stop.is_set():
-            pause_at = min(int(state.num_evals) + _EVALS_BETWEEN_PAUSES, int(fused.NEVER))
+            pause_at = min(int(state.tally.num_evals) + _EVALS_BETWEEN_PAUSES, int(fused.NEVER))
             state = fused.advance(state, model, fused.NEVER, np.int32(pause_at))
             if to_host(state).done:
                 break

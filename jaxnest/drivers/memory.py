@@ -60,9 +60,9 @@ def sample_bytes(model: Any, settings: Settings) -> int:
     """Of one row of a result. What Python functions return is not known in advance."""
     itemsize = float_dtype().itemsize
     if not isinstance(model, TracedModel):
-        return (settings.ndim + 4) * itemsize
+        return (settings.ndim + 5) * itemsize
     outputs = model.prior.traced.program.outputs, model.likelihood.program.outputs[1]
-    return tree_bytes(outputs) + 4 * itemsize
+    return tree_bytes(outputs) + 5 * itemsize
 
 
 def run_bytes(model: Any, settings: Settings) -> int:

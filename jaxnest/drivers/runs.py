@@ -32,6 +32,7 @@ def run(
     round_size: int | None = None,
     batch_size: int | None = None,
     devices: Sequence[Any] | None = None,
+    start: Result | None = None,
     checkpoint: PathLike | None = None,
     progress: bool = False,
     **unknown: Any,
@@ -57,6 +58,8 @@ def run(
         round_size: New points per round; by default `num_live`. 1 is the paper's algorithm.
         batch_size: The most points that the likelihood gets at once, to bound its memory.
         devices: Spread each batch of an expensive likelihood over these devices.
+        start: An earlier result, of this model or a similar one, whose samples save evaluations
+            as far as they still serve. Under a trace it saves none.
         checkpoint: A file to save the run to as it goes, and to resume from if it exists.
         progress: Whether to show a progress bar.
 
@@ -74,6 +77,7 @@ def run(
         "round_size": round_size,
         "batch_size": batch_size,
         "devices": devices,
+        "start": start,
     }
     call = call_with(model, key)
     state = call.start(as_key(key), options | unknown, checkpoint)

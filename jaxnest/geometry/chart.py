@@ -19,6 +19,10 @@ class Traits(NamedTuple):
     """The axes that are standard normal in a native point."""
     has_gradient: bool
     """Whether JAX can differentiate ln L, which does not say that the gradient is of use."""
+    is_python: bool = False
+    """Whether the likelihood is a Python function, which can skip points."""
+    is_factor: bool = False
+    """Whether it is the factor of a reweighted prior, whose plateaus hide no islands."""
 
 
 class Chart(NamedTuple):

@@ -100,7 +100,8 @@ def fit_mixture(
     num_used = num_components if num_used is None else num_used
     shares = _assign_to_far_apart_seeds(seeding_points, num_components, num_used)
     start = shares, blank_mixture(points.shape[1], num_components)
-    return lax.fori_loop(0, _EM_PASSES if num_components > 1 else 1, improve, start)[1]
+    passes = jnp.where(num_used > 1, _EM_PASSES, 1) if num_components > 1 else 1
+    return lax.fori_loop(0, passes, improve, start)[1]
 
 
 def mixture_log_density(mixture: Mixture, points: Array) -> Array:

@@ -1,5 +1,6 @@
-"""Results as objects of anesthetic and ArviZ."""
+"""Results as objects of anesthetic, ArviZ and GetDist."""
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,10 +11,13 @@ from jax import Array
 from jaxnest.numerics.switches import own_switches
 from jaxnest.numerics.validation import import_extra
 from jaxnest.results.report import require_one_run
-from jaxnest.results.result import Result
+from jaxnest.results.result import Result, contour_levels
 from jaxnest.results.tables import named_columns, named_leaves, unused
 
 _ANESTHETIC_COLUMNS = ("logL", "logL_birth", "nlive", "weights", "labels")
+
+_NOT_IN_GETDIST_NAMES = re.compile(r"[\s*?]")
+_SPECIAL_IN_TEX = re.compile(r"[_%${}]")
 
 
 def _renamed(names: Iterable[str], reserved: Iterable[str]) -> list[str]:
@@ -49,7 +53,7 @@ def to_anesthetic(result: Result) -> Any:
     anesthetic = import_extra("anesthetic", "anesthetic")
     require_one_run(result, "to_anesthetic")
     counts = np.trim_zeros(np.asarray(result.live_counts), "b")
-    levels = _strictly_rising(np.asarray(result.log_likelihood, float)[: len(counts)])
+    levels = _strictly_rising(np.asarray(contour_levels(result), float)[: len(counts)])
     # The live counts say how many points were born at each death, also among ties.
     num_born = np.diff(counts, prepend=1, append=0) + 1
     births = np.empty(len(counts))
@@ -93,3 +97,36 @@ def to_arviz(result: Result, key: Array | None = None, num_samples: int | None =
         log_z_err=np.asarray(result.log_z_err).tolist(),
     )
     return data
+
+
+def _as_tex(name: str) -> str:
+    """GetDist sets every label as a formula, and reads # and ! as its own marks."""
+    plain = name.translate(str.maketrans("\\^~&!#", "\u2216\u02c6\u223c\u214b\u01c3\u266f"))
+    escaped = _SPECIAL_IN_TEX.sub(lambda match: "\\" + match[0], plain)
+    return "\\mathrm{" + re.sub(r"\s", r"\\ ", escaped) + "}"
+
+
+@own_switches()
+def to_getdist(result: Result, **options: Any) -> Any:
+    """The weighted samples as `getdist.MCSamples`, which gets the `options`, such as `ranges`.
+
+    Names are the summary's, with an underscore for each space, * and ?, which GetDist refuses.
+    """
+    getdist = import_extra("getdist", "getdist")
+    require_one_run(result, "to_getdist")
+    columns, weights = named_columns(result.samples), np.asarray(result.weights, float)
+    used = weights > np.finfo(float).eps * weights.max()
+    log_posterior = np.asarray(result.log_likelihood, float)
+    if result.log_prior is not None:
+        log_posterior = log_posterior + np.asarray(result.log_prior)
+    defaults = {
+        "names": _renamed((_NOT_IN_GETDIST_NAMES.sub("_", name) for name in columns), ()),
+        "labels": list(map(_as_tex, columns)),
+        "sampler": "nested",
+    }
+    return getdist.MCSamples(
+        samples=np.stack(list(columns.values()), axis=1)[used],
+        weights=weights[used],
+        loglikes=-log_posterior[used],
+        **defaults | options,
+    )

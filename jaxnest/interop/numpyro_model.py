@@ -146,6 +146,10 @@ class _NumPyroModel(Model):
 
         return self.log_likelihood.transform(take, from_data(self.args))
 
+    def _log_density(self, params: Any, point: Array) -> Any:
+        sites = self.log_likelihood.trace(lambda site: params[site["name"]], from_data(self.args))
+        return sum(jnp.sum(s["fn"].log_prob(s["value"])) for s in sites.values() if _is_latent(s))
+
     def _invalid_part(self) -> str | None:
         with import_extra("numpyro", "numpyro").validation_enabled(False):
             params, args = self.transform(jnp.full(self.ndim, 0.6)), from_data(self.args)

@@ -18,14 +18,18 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxnest.geometry.chart import Traits
 from jaxnest.model.differences import by_differences
 from jaxnest.model.model import (
+    FactorModel,
     Model,
     call_likelihood,
+    factor_model,
     is_closed,
+    log_factor,
     periodic_axes,
     prior_is_valid,
     with_known_shapes,
 )
 from jaxnest.model.priors.base import Distribution, Elementwise, Static
+from jaxnest.model.priors.trees import add_logs, reweighted_parts, without_factors
 from jaxnest.model.tracing import Program, Traced, trace
 from jaxnest.numerics.arrays import float_dtype, map_used_rows
 from jaxnest.numerics.kernels import kernel
@@ -42,6 +46,16 @@ class Spread(NamedTuple):
     devices: tuple[Any, ...] | None = None
 
 
+class Description(NamedTuple):
+    """What a result says of its points."""
+
+    params: Any
+    log_density: Array | None
+    """Of the prior without its factors."""
+    log_factor: Array | None
+    aux: Any = None
+
+
 class Evaluator(Protocol):
     """Both `TracedModel` and `PythonEvaluator`."""
 
@@ -51,7 +65,15 @@ class Evaluator(Protocol):
     @property
     def prior_is_valid(self) -> Array: ...
 
-    def log_likelihoods(self, points: Array, spread: Spread) -> Array: ...
+    @property
+    def is_python(self) -> bool: ...
+
+    @property
+    def factor(self) -> "TracedModel | None":
+        """The model whose evidence normalises a reweighted prior."""
+
+    def log_likelihoods(self, points: Array, spread: Spread) -> Array:
+        """With the factor of a reweighted prior. A Python likelihood skips the rows of NaN."""
 
     def with_gradients(self, points: Array, spread: Spread) -> tuple[Array, Array]:
         """ln L and its gradient. Without `has_gradient`, this takes ndim + 1 evaluations each."""
@@ -59,8 +81,13 @@ class Evaluator(Protocol):
     def nudged_log_likelihoods(self, points: Array, neighbours: Array, spread: Spread) -> Array:
         """ln L at the neighbours, with `nudge` for the parameters that they do not move."""
 
-    def describe(self, points: Array, num_used: Array, block: int, spread: Spread) -> tuple:
-        """The parameters and the aux of the first `num_used` points, in as many rows as those."""
+    def describe(
+        self, points: Array, num_used: Array, block: int, spread: Spread, is_final: bool = True
+    ) -> Description:
+        """Of the first `num_used` points, in as many rows as there are points.
+
+        Unless it `is_final`, it has no aux, and needs neither the likelihood nor a pool.
+        """
 
 
 def map_points(fn: Callable[..., Any], batch_size: int | None, *arrays: Array) -> Any:
@@ -93,6 +120,7 @@ def _spread_out(fn: Callable[..., Any], model: Any, spread: Spread, *arrays: Arr
 @dataclass(frozen=True)
 class TracedPrior:
     traced: Traced
+    densities: Traced
     model_leaves: list[Any]
     """With the data, on which the prior of a NumPyro model may depend."""
     is_elementwise: tuple[bool, ...] = field(metadata={"static": True})
@@ -102,6 +130,11 @@ class TracedPrior:
 
     def transform(self, point: Array, is_native: bool) -> Any:
         return self.traced(self.model_leaves, point if is_native else to_normal(point, self.normal))
+
+    def describe(self, point: Array, is_native: bool) -> Description:
+        point = point if is_native else to_normal(point, self.normal)
+        params = self.traced(self.model_leaves, point)
+        return Description(params, *self.densities(self.model_leaves, point, params))
 
     def moving_parts(self, point: Array, is_native: bool) -> list[Any]:
         """For each leaf, which of its numbers vary smoothly with the point."""
@@ -130,8 +163,8 @@ class TracedPrior:
 
 
 @kernel(2)
-def transform_points(prior: TracedPrior, points: Array, spread: Spread) -> Any:
-    return map_points(lambda u: prior.transform(u, spread.is_native), spread.batch_size, points)
+def describe_points(prior: TracedPrior, points: Array, spread: Spread) -> Description:
+    return map_points(lambda u: prior.describe(u, spread.is_native), spread.batch_size, points)
 
 
 @jax.tree_util.register_dataclass
@@ -142,10 +175,19 @@ class TracedModel:
     prior: TracedPrior
     likelihood: Traced
     prior_is_valid: Array
+    factor: "TracedModel | None"
+    is_python: bool = field(metadata={"static": True})
+    is_factor: bool = field(metadata={"static": True})
 
     @property
     def traits(self) -> Traits:
-        return Traits(self.prior.periodic, self.prior.normal, _has_gradient(self))
+        return Traits(
+            periodic=self.prior.periodic,
+            normal=self.prior.normal,
+            has_gradient=_has_gradient(self),
+            is_python=self.is_python,
+            is_factor=self.is_factor,
+        )
 
     def at_point(self, u: Array, is_native: bool) -> tuple[Array, Any, Any]:
         """ln L, the parameters and the aux."""
@@ -165,11 +207,16 @@ class TracedModel:
     def nudged_log_likelihoods(self, points: Array, neighbours: Array, spread: Spread) -> Array:
         return _nudged_log_likelihoods(self, points, neighbours, spread)
 
-    def describe(self, points: Array, num_used: Array, block: int, spread: Spread) -> tuple:
-        def of_block(points: Array) -> tuple[Any, Any]:
-            if not jax.tree.leaves(aux := self.likelihood.program.outputs[1]):
-                return transform_points(self.prior, points, spread), aux
-            return _params_and_aux(self, points, spread)
+    def describe(
+        self, points: Array, num_used: Array, block: int, spread: Spread, is_final: bool = True
+    ) -> Description:
+        aux = self.likelihood.program.outputs[1] if is_final else None
+
+        def of_block(points: Array) -> Description:
+            described = describe_points(self.prior, points, spread)
+            return described._replace(
+                aux=_aux(self, points, spread) if jax.tree.leaves(aux) else aux
+            )
 
         return map_used_rows(of_block, points, num_used, block)
 
@@ -228,8 +275,8 @@ def _nudged_log_likelihoods(
 
 
 @kernel(2)
-def _params_and_aux(model: TracedModel, points: Array, spread: Spread) -> tuple[Any, Any]:
-    return map_points(lambda u: model.at_point(u, spread.is_native)[1:], spread.batch_size, points)
+def _aux(model: TracedModel, points: Array, spread: Spread) -> Any:
+    return map_points(lambda u: model.at_point(u, spread.is_native)[2], spread.batch_size, points)
 
 
 def _point(model: Model) -> jax.ShapeDtypeStruct:
@@ -248,24 +295,37 @@ def trace_prior(model: Model) -> TracedPrior:
     leaves, structure = jax.tree.flatten(model)
     leaves = list(map(_at_present_precision, leaves))
     is_plain = type(model).transform is Model.transform
+    closed = is_plain and all(map(is_closed, model._distributions))
     traced = trace(
         lambda leaves, u: with_known_shapes(
             jax.tree.unflatten(structure, leaves), model
         )._from_native(u),
         leaves,
         _point(model),
-        is_closed=is_plain and all(map(is_closed, model._distributions)),
+        is_closed=closed,
     )
     params = traced.program.outputs
+
+    def densities(leaves: list[Any], u: Array, params: Any) -> tuple[Any, Any]:
+        try:
+            log_density = jax.tree.unflatten(structure, leaves)._log_density(params, u)
+        except NotImplementedError:  # a NumPyro distribution need not have a density
+            log_density = None
+        return log_density, log_factor(model.prior, params)
 
     def flag_each(distribution: Distribution, part: Any) -> Any:
         return jax.tree.map(lambda _: isinstance(distribution, Elementwise), part)
 
     flags = jax.tree.map(
-        flag_each, model.prior, params, is_leaf=lambda x: isinstance(x, Distribution)
+        flag_each,
+        without_factors(model.prior),
+        params,
+        is_leaf=lambda x: isinstance(x, Distribution),
     )
+    closed = closed and not reweighted_parts(model.prior)
     return TracedPrior(
         traced=traced,
+        densities=trace(densities, leaves, _point(model), params, is_closed=closed),
         model_leaves=leaves,
         is_elementwise=tuple(jax.tree.leaves(flags)),
         periodic=periodic_axes(model),
@@ -273,14 +333,25 @@ def trace_prior(model: Model) -> TracedPrior:
     )
 
 
-def trace_model(model: Model, stand_in: Callable[[Array, Any], Any] | None = None) -> TracedModel:
-    """`stand_in` takes the likelihood's place, and gets both the point and its parameters."""
+def trace_factor(model: Model) -> TracedModel | None:
+    of_factor = factor_model(model)
+    return None if of_factor is None else trace_model(of_factor)
+
+
+def trace_model(model: Model, stand_in: Callable[..., Any] | None = None) -> TracedModel:
+    """`stand_in` takes the place of a Python likelihood. It gets the point, its parameters, and
+    whether it is wanted.
+    """
     prior, structure = trace_prior(model), jax.tree.structure(model)
 
     def likelihood(leaves: list[Any], u: Array, params: Any) -> tuple[Array, Any]:
-        if stand_in is not None:
-            return stand_in(u, params)
-        return call_likelihood(jax.tree.unflatten(structure, leaves), params)
+        factor = log_factor(model.prior, params)
+        if stand_in is None:
+            value, aux = call_likelihood(jax.tree.unflatten(structure, leaves), params)
+        else:
+            is_wanted = ~jnp.isnan(u[0]) & (factor is None or factor > -jnp.inf)
+            value, aux = stand_in(u, params, is_wanted)
+        return value if factor is None else add_logs(factor, value), aux
 
     def with_flags_as_constants(leaves: list[Any], u: Array, params: Any) -> tuple[Array, Any]:
         return likelihood([flags.get(i, leaf) for i, leaf in enumerate(leaves)], u, params)
@@ -295,4 +366,11 @@ def trace_model(model: Model, stand_in: Callable[[Array, Any], Any] | None = Non
             raise
         # They steer an `if`, a loop or a shape.
         traced = trace(with_flags_as_constants, *inputs)
-    return TracedModel(prior=prior, likelihood=traced, prior_is_valid=prior_is_valid(model))
+    return TracedModel(
+        prior=prior,
+        likelihood=traced,
+        prior_is_valid=prior_is_valid(model),
+        factor=trace_factor(model),
+        is_python=stand_in is not None,
+        is_factor=isinstance(model, FactorModel),
+    )

@@ -1,5 +1,6 @@
 """What a Python likelihood returns beside ln L, kept so that no point is evaluated twice."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -69,7 +70,7 @@ class Notebook:
             points, values, aux = jax.tree.map(np.asarray, memo)
             self.note(points, values, split_rows(aux, len(points)))
 
-    def note(self, points: np.ndarray, values: np.ndarray, each: list[Any]) -> None:
+    def note(self, points: np.ndarray, values: np.ndarray, each: Iterable[Any]) -> None:
         for point, value, aux in zip(points, values.tolist(), each):
             self._entries[point.tobytes()] = value, aux
 

@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -11,45 +12,24 @@ import numpy as np
 from jax import Array
 
 from jaxnest.model.data import as_data, from_data, warn_about_units
-from jaxnest.model.priors.base import Distribution, FromNormal, Static, require_bare
-from jaxnest.model.priors.from_numpyro import NumPyroLeaf, is_numpyro_distribution
-from jaxnest.model.priors.from_scipy import from_scipy, is_scipy_distribution
-from jaxnest.model.priors.joint import Fixed, Transform
+from jaxnest.model.priors.base import Distribution, FromNormal, Static
+from jaxnest.model.priors.from_numpyro import NumPyroLeaf
+from jaxnest.model.priors.joint import Transform
+from jaxnest.model.priors.trees import (
+    add_logs,
+    as_prior,
+    distributions_of,
+    is_distribution,
+    log_factors,
+    paired,
+    reweighted_parts,
+    without_factors,
+)
 from jaxnest.numerics.arrays import float_dtype
 from jaxnest.numerics.lapack import one_matrix_at_a_time
 from jaxnest.numerics.staging import array_module, is_traced
 from jaxnest.numerics.switches import own_switches
 from jaxnest.numerics.validation import flag
-
-
-def _is_distribution(value: Any) -> bool:
-    return isinstance(value, Distribution) or is_numpyro_distribution(value)
-
-
-def _is_pair_of_numbers(value: Any) -> bool:
-    is_pair = type(value) in (tuple, list) and len(value) == 2
-    return is_pair and all(isinstance(each, numbers.Real) for each in value)
-
-
-def _as_distribution(path: Any, value: Any) -> Distribution:
-    where = f"prior{jax.tree_util.keystr(path)}"
-    if isinstance(value, Distribution):
-        return value
-    if is_numpyro_distribution(value):
-        return NumPyroLeaf(value)
-    if is_scipy_distribution(value):
-        return from_scipy(where, value)
-    is_array = isinstance(value, jax.Array | np.ndarray | np.bool_) and value.dtype.kind in "biuf"
-    if is_array or isinstance(value, numbers.Real):
-        require_bare(where, value)
-        return Fixed(value)
-    if _is_pair_of_numbers(value):
-        remedy = "For a range write priors.Uniform(low, high), and for two fixed values an array."
-    elif callable(value) and not isinstance(value, type):
-        remedy = "Wrap a prior transform as priors.Transform(fn, ndim)."
-    else:
-        remedy = "Use one from jaxnest.priors, SciPy or NumPyro, or a number to fix it."
-    raise TypeError(f"{where} is {value!r}, which is not a distribution. {remedy}")
 
 
 @contextmanager
@@ -130,9 +110,7 @@ class Model:
                 "For one argument, write args=(data,)."
             )
         self.log_likelihood, self._has_aux = log_likelihood, flag("has_aux", has_aux)
-        self.prior = jax.tree.map_with_path(
-            _as_distribution, prior, is_leaf=lambda x: _is_distribution(x) or _is_pair_of_numbers(x)
-        )
+        self.prior = as_prior(prior)
         self.args = args
         if self.ndim == 0:
             raise ValueError("The prior has no parameters. Give it at least one distribution.")
@@ -162,7 +140,7 @@ class Model:
 
     @property
     def _distributions(self) -> list[Distribution]:
-        return jax.tree.leaves(self.prior, is_leaf=_is_distribution)
+        return distributions_of(without_factors(self.prior))
 
     @property
     def ndim(self) -> int:
@@ -184,10 +162,13 @@ class Model:
     def _from_native(self, point: Array) -> Any:
         return self._map(point, is_native=True) if any(self._normal_axes) else self.transform(point)
 
+    def _split(self, point: Array) -> list[Array]:
+        ends = np.cumsum([distribution.ndim for distribution in self._distributions])
+        return jnp.split(jnp.asarray(point), ends[:-1])
+
     @own_switches()
     def _map(self, point: Array, is_native: bool) -> Any:
-        ends = np.cumsum([distribution.ndim for distribution in self._distributions])
-        parts = iter(jnp.split(jnp.asarray(point), ends[:-1]))
+        parts = iter(self._split(point))
 
         def apply(distribution: Distribution) -> Any:
             keeps_trace = (
@@ -196,7 +177,16 @@ class Model:
             return (_apply_closed if keeps_trace else _apply)(distribution, next(parts), is_native)
 
         with explain_tracing_errors("prior transform"):
-            return jax.tree.map(apply, self.prior, is_leaf=_is_distribution)
+            return jax.tree.map(apply, without_factors(self.prior), is_leaf=is_distribution)
+
+    def _log_density(self, params: Any, point: Array) -> Any:
+        """Of the prior without its factors, at a native point. None if it is not known."""
+        parts = self._distributions
+        if type(self).transform is not Model.transform or not all(map(_is_built_in, parts)):
+            return None
+        pairs = zip(paired(without_factors(self.prior), params), self._split(point))
+        terms = [part._log_density(value, own) for (part, value), own in pairs]
+        return None if any(term is None for term in terms) else sum(map(jnp.sum, terms))
 
     def _invalid_part(self) -> str | None:
         """Why the prior itself gives NaN, if that can be told."""
@@ -281,21 +271,40 @@ def call_likelihood(model: Model, params: Any) -> tuple[Array, Any]:
             raise TypeError(
                 f"aux{jax.tree_util.keystr(path)} is {leaf!r}. Return only numbers and arrays."
             )
-    return _as_scalar(value), aux
+    return _as_scalar(value, "log_likelihood"), aux
 
 
-def _as_scalar(value: Any) -> Array:
-    if not isinstance(value, jax.Array | np.ndarray | numbers.Number):
+def log_factor(prior: Any, params: Any) -> Array | None:
+    """Of all reweighted parts together, or None if there are none."""
+    with explain_tracing_errors("log_factor"):
+        terms = [_as_scalar(term, "log_factor") for term in log_factors(prior, params)]
+    return reduce(add_logs, terms) if terms else None
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class FactorModel(Model):
+    """Its evidence normalises a reweighted prior."""
+
+
+def factor_model(model: Model) -> Model | None:
+    parts = reweighted_parts(model.prior)
+    return FactorModel(partial(log_factor, parts), without_factors(parts)) if parts else None
+
+
+def _as_scalar(value: Any, name: str) -> Array:
+    if not isinstance(value, jax.Array | np.ndarray | np.bool_ | numbers.Number):
+        remedy = " Return ln L alone, or pass has_aux=True for a pair (ln L, aux)."
         raise TypeError(
-            f"log_likelihood must return a scalar, but returned a {type(value).__name__}. "
-            "Return ln L alone, or pass has_aux=True for a pair (ln L, aux)."
+            f"{name} must return a scalar, but returned a {type(value).__name__}."
+            + remedy * (name == "log_likelihood")
         )
     value = jnp.asarray(value)
     if value.size != 1:
         raise ValueError(
-            f"log_likelihood must return a scalar, but returned shape {value.shape}. "
+            f"{name} must return a scalar, but returned shape {value.shape}. "
             "It gets one point at a time; sum its terms with jnp.sum."
         )
     if jnp.iscomplexobj(value) or value.dtype == bool:
-        raise TypeError(f"log_likelihood must return a real number, but returned {value.dtype}.")
+        remedy = " For a constraint, return jnp.where(holds, 0, -jnp.inf)." * (value.dtype == bool)
+        raise TypeError(f"{name} must return a real number, but returned {value.dtype}.{remedy}")
     return value.reshape(()).astype(float_dtype())

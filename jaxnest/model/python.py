@@ -4,11 +4,12 @@ import numbers
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import chain, pairwise
 from operator import itemgetter
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -21,6 +22,7 @@ from jaxnest.model.priors.base import Static
 from jaxnest.model.priors.from_numpyro import is_numpyro_distribution
 from jaxnest.model.priors.from_scipy import is_scipy_distribution
 from jaxnest.model.priors.joint import Transform
+from jaxnest.model.priors.trees import Reweighted, as_prior, with_factors
 from jaxnest.numerics.staging import is_traced
 from jaxnest.numerics.validation import flag
 
@@ -165,16 +167,23 @@ class PythonLikelihood:
             values = list(map(_as_number, values))
         return _check_rows("log-likelihood", np.array(values, float), count, ()), list(each)
 
-    def of_batch(self, batch: Any) -> tuple[np.ndarray, list[Any]]:
-        sendable = replace(self, pool=Static(None))
-        values, aux = zip(*_in_parts(sendable.of_part, batch, self.pool.value))
-        return np.concatenate(values), [one for part in aux for one in part]
+    def of_batch(self, batch: Any, is_wanted: np.ndarray) -> tuple[np.ndarray, list[Any]]:
+        """The other points get NaN and no aux."""
+        values, each = np.full(len(is_wanted), np.nan), [None] * len(is_wanted)
+        if is_wanted.any():
+            sendable = replace(self, pool=Static(None))
+            wanted = jax.tree.map(itemgetter(is_wanted), batch)
+            parts, aux = zip(*_in_parts(sendable.of_part, wanted, self.pool.value))
+            values[is_wanted] = np.concatenate(parts)
+            for index, one in zip(np.flatnonzero(is_wanted), chain(*aux)):
+                each[index] = one
+        return values, each
 
-    def values(self, batch: Any) -> np.ndarray:
-        return self.of_batch(batch)[0]
+    def values(self, request: tuple[Any, np.ndarray]) -> np.ndarray:
+        return self.of_batch(*request)[0]
 
-    def __call__(self, params: Any) -> Any:
-        return call_back(_Method(self, "values"), params, np.zeros(()))
+    def __call__(self, params: Any, is_wanted: Any = True) -> Any:
+        return call_back(_Method(self, "values"), (params, is_wanted), np.zeros(()))
 
 
 @dataclass(frozen=True)
@@ -193,8 +202,8 @@ class _Aux:
     likelihood: PythonLikelihood
     example: Static
 
-    def __call__(self, batch: Any) -> Any:
-        return stack_aux(self.likelihood.of_batch(batch)[1], like=self.example.value)
+    def __call__(self, request: tuple[Any, np.ndarray]) -> Any:
+        return stack_aux(self.likelihood.of_batch(*request)[1], like=self.example.value)
 
 
 def is_python(model: Model) -> bool:
@@ -234,13 +243,29 @@ def trace_any(model: Model) -> TracedModel:
     likelihood = python_parts(model)
     example = _example_aux(model, likelihood) if likelihood.has_aux else None
 
-    def call(u: Array, params: Any) -> tuple[Array, Any]:
-        point = u if likelihood.transform else params
-        if not jax.tree.leaves(example):
-            return likelihood(point), example
-        return likelihood(point), call_back(_Aux(likelihood, Static(example)), point, example)
+    def call(u: Array, params: Any, is_wanted: Array) -> tuple[Array, Any]:
+        request, aux = (u if likelihood.transform else params, is_wanted), example
+        if jax.tree.leaves(example):
+            aux = call_back(_Aux(likelihood, Static(example)), request, example)
+        return likelihood(*request), aux
 
     return trace_model(model, call)
+
+
+def _traceable_factor(part: Reweighted) -> Callable[[Any], Any]:
+    """Its own `log_factor` if JAX can trace that, and otherwise a callback to it."""
+    base = Model(float, part.base)
+    try:
+        jax.eval_shape(lambda: part.log_factor(base.transform(jnp.full(base.ndim, 0.5))))
+    except TypeError:
+        return PythonLikelihood(
+            fn=Static(part.log_factor),
+            args=Static(()),
+            vectorized=False,
+            has_aux=False,
+            pool=Static(None),
+        )
+    return part.log_factor
 
 
 def from_numpy(
@@ -287,4 +312,5 @@ def from_numpy(
         has_aux=flag("has_aux", has_aux),
         pool=Static(pool),
     )
+    prior = with_factors(as_prior(prior), _traceable_factor)
     return Model(likelihood, prior)

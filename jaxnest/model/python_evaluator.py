@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import product
+from itertools import compress, product
 from operator import itemgetter
 from typing import Any
 
@@ -13,11 +13,13 @@ from jax import Array
 from jaxnest.geometry.chart import Traits
 from jaxnest.model.differences import by_differences
 from jaxnest.model.evaluation import (
+    Description,
     Spread,
     TracedModel,
+    describe_points,
+    trace_factor,
     trace_model,
     trace_prior,
-    transform_points,
 )
 from jaxnest.model.memo import Notebook, join_rows
 from jaxnest.model.model import Model, periodic_axes, prior_is_valid
@@ -34,14 +36,19 @@ _GROWING_STEPS, _FEW_FLOATS = 8.0 ** np.arange(-17, 0), 16
 class PythonEvaluator:
     """An `Evaluator`. Build it under the caller's own settings, which the functions then see."""
 
+    is_python = True
+
     def __init__(self, model: Model) -> None:
         self.likelihood = python_parts(model)
-        self.traits = Traits(periodic_axes(model), model._normal_axes, has_gradient=False)
+        self.traits = Traits(
+            periodic_axes(model), model._normal_axes, has_gradient=False, is_python=True
+        )
         self.notebook = Notebook() if self.likelihood.has_aux else None
         self._x64, self._errors = float_dtype() == np.float64, np.geterr()
         with jax.enable_x64(True):
             self._prior = None if self.likelihood.transform else trace_prior(model)
             self.prior_is_valid: Any = fetch(prior_is_valid(model))
+            self.factor = trace_factor(model)
 
     @property
     def closes_over_tracers(self) -> bool:
@@ -52,28 +59,35 @@ class PythonEvaluator:
         with jax.enable_x64(self._x64), np.errstate(**self._errors), kernel_mode(options=()):
             yield
 
-    def _inputs(self, points: Any, spread: Spread) -> Any:
+    def _inputs(self, points: Any, spread: Spread) -> Description:
+        """A Python transform is part of the likelihood, so then the points stand for themselves."""
         if self._prior is None:
-            return points
+            return Description(points, log_density=None, log_factor=None)
         with jax.enable_x64(True):
-            return to_host(transform_points(self._prior, points.astype(float), spread))
+            return to_host(describe_points(self._prior, points.astype(float), spread))
 
-    def _evaluate(self, inputs: Any, count: int, spread: Spread) -> tuple[np.ndarray, list[Any]]:
-        size, values, each = spread.batch_size or count, [], []
+    def _evaluate(
+        self, inputs: Description, is_wanted: np.ndarray, spread: Spread
+    ) -> tuple[np.ndarray, list[Any]]:
+        factor: Any = 0.0 if inputs.log_factor is None else inputs.log_factor
+        request = inputs.params, is_wanted & (factor > -np.inf)
+        size, values, each = spread.batch_size or len(is_wanted), [], []
         with self._callers_settings():
-            for first in range(0, count, size):
-                batch = jax.tree.map(itemgetter(slice(first, first + size)), inputs)
-                part, aux = self.likelihood.of_batch(batch)
+            for first in range(0, len(is_wanted), size):
+                batch = jax.tree.map(itemgetter(slice(first, first + size)), request)
+                part, aux = self.likelihood.of_batch(*batch)
                 values.append(part)
                 each += aux
-        return np.concatenate(values), each
+        return np.where(factor == -np.inf, factor, np.concatenate(values) + factor), each
 
     def log_likelihoods(self, points: Any, spread: Spread) -> Any:
         points = fetch(points)
-        values, each = self._evaluate(self._inputs(points, spread), len(points), spread)
+        is_wanted = ~np.isnan(points[:, 0])
+        inputs = self._inputs(np.where(is_wanted[:, None], points, 0.5), spread)
+        values, each = self._evaluate(inputs, is_wanted, spread)
         values = values.astype(points.dtype)
         if self.notebook is not None:
-            self.notebook.note(points, values, each)
+            self.notebook.note(points[is_wanted], values[is_wanted], compress(each, is_wanted))
         return values
 
     def with_gradients(self, points: Any, spread: Spread) -> tuple[Any, Any]:
@@ -109,26 +123,31 @@ class PythonEvaluator:
 
     def nudged_log_likelihoods(self, points: Array, neighbours: Array, spread: Spread) -> Any:
         if self._prior is None:
-            inputs = self._moved_visibly(fetch(points), fetch(neighbours))
+            inputs = self._inputs(self._moved_visibly(fetch(points), fetch(neighbours)), spread)
         else:
-            here, there = (self._inputs(each, spread) for each in (points, neighbours))
-            inputs = self._prior.nudge(here, there, self._prior.is_elementwise)
-        return self._evaluate(inputs, len(points), spread)[0].astype(points.dtype)
+            here, inputs = (self._inputs(each, spread) for each in (points, neighbours))
+            params = self._prior.nudge(here.params, inputs.params, self._prior.is_elementwise)
+            inputs = inputs._replace(params=params)
+        return self._evaluate(inputs, np.ones(len(points), bool), spread)[0].astype(points.dtype)
 
-    def describe(self, points: Any, num_used: Array, block: int, spread: Spread) -> tuple:
+    def describe(
+        self, points: Any, num_used: Array, block: int, spread: Spread, is_final: bool = True
+    ) -> Description:
         if transform := self.likelihood.transform:
-            block, pool = spread.batch_size or len(points), self.likelihood.pool.value
+            block = spread.batch_size or len(points)
+            pool = self.likelihood.pool.value if is_final else None
             with self._callers_settings():
                 parts = np.split(points, range(block, len(points), block))
                 params = join_rows([transform.of_batch(part, pool) for part in parts])
+            described = Description(params, log_density=None, log_factor=None)
         else:
-            params = map_used_rows(lambda part: self._inputs(part, spread), points, num_used, block)
-        if self.notebook is None:
-            return params, None
+            described = map_used_rows(lambda x: self._inputs(x, spread), points, num_used, block)
+        if self.notebook is None or not is_final:
+            return described
         # Only a state that was begun under a trace, or without has_aux, has such points.
         if (unseen := self.notebook.lacks(points)).any():
             self.log_likelihoods(points[unseen], spread)
-        return params, self.notebook.look_up(points)
+        return described._replace(aux=self.notebook.look_up(points))
 
 
 def evaluator_for(model: Model) -> TracedModel | PythonEvaluator:

@@ -37,6 +37,11 @@ def to_unit(points: Array, axes: Flags) -> Array:
     return u if all(axes) else array_module(points).where(np.array(axes), u, points)
 
 
+def normal_axes(points: Array) -> Flags:
+    """Of a run's points, on the host. Its first draws from a normal leave the unit interval."""
+    return tuple(((points < 0) | (points > 1)).any(axis=0).tolist())
+
+
 def in_support(points: Array, normal: Flags) -> Array:
     """For points whose `normal` axes take any number, and whose others lie between 0 and 1."""
     marked = np.array(normal or False)

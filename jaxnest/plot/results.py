@@ -10,11 +10,12 @@ from jaxnest.numerics.validation import import_extra
 from jaxnest.plot.style import EXPECTED, OBSERVED, PLAIN_TEXT, SECOND, subplots
 from jaxnest.results.checks import findings
 from jaxnest.results.report import require_one_run
-from jaxnest.results.result import Result
-from jaxnest.results.tables import named_columns
+from jaxnest.results.result import Result, contour_levels
+from jaxnest.results.tables import format_like, named_columns
 
 _MAX_CORNER_COLUMNS = 20
 _RANK_BINS = 20
+_ONE_SIGMA = (0.16, 0.5, 0.84)
 
 
 def _plot_range(column: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
@@ -23,11 +24,23 @@ def _plot_range(column: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     return low - margin, high + margin
 
 
+def _median_and_interval(column: np.ndarray, weights: np.ndarray) -> str:
+    low, median, high = np.quantile(column, _ONE_SIGMA, weights=weights, method="inverted_cdf")
+    spread = min((gap for gap in (high - median, median - low) if gap > 0), default=0)
+    middle, above, below = (format_like(x, spread) for x in (median, high - median, median - low))
+    return (
+        rf"$\mathrm{{{middle}}}^{{+\mathrm{{{above}}}}}_{{-\mathrm{{{below}}}}}$"
+        if spread
+        else middle
+    )
+
+
 @own_switches()
 def corner(result: Result, names: Sequence[str] | None = None, **options: Any) -> Any:
     """The posterior's margins, by the `corner` library, which gets the `options`.
 
     `names` picks parameters as the summary names them; an array's name picks all its elements.
+    The titles give each median and its 68% interval, unless `show_titles` is False.
     """
     library = import_extra("corner", "plot")
     require_one_run(result, "plot.corner")
@@ -61,13 +74,21 @@ def corner(result: Result, names: Sequence[str] | None = None, **options: Any) -
         "fill_contours": True,
         "plot_datapoints": False,
     }
-    return library.corner(data, weights=weights, **defaults | options)
+    figure = library.corner(data, weights=weights, **defaults | options)
+    if not options.keys() & {"show_titles", "titles", "title_fmt", "title_quantiles"}:
+        diagonal = figure.axes[
+            :: -(len(columns) + 1) if options.get("reverse") else len(columns) + 1
+        ]
+        for panel, column, used in zip(diagonal, data.T, is_finite.T):
+            title = _median_and_interval(column[used], weights[used])
+            panel.set_title(title, **{"fontsize": "medium"} | options.get("title_kwargs", {}))
+    return figure
 
 
 def _nested_samples(result: Result, what: str) -> tuple[np.ndarray, np.ndarray]:
     require_one_run(result, what)
     counts = np.trim_zeros(np.asarray(result.live_counts), "b")
-    return np.asarray(result.log_likelihood, float)[: len(counts)], counts
+    return np.asarray(contour_levels(result), float)[: len(counts)], counts
 
 
 @own_switches()

@@ -9,12 +9,13 @@ import jax
 import numpy as np
 from scipy import special, stats
 
+from jaxnest.numerics.normal import normal_axes
 from jaxnest.numerics.staging import is_traced, to_device
 from jaxnest.numerics.switches import own_switches
 from jaxnest.results.checks import SIGNIFICANCE, Checks
 from jaxnest.results.evidence import below_best, classic_estimate
 from jaxnest.results.report import warn_about
-from jaxnest.results.result import Result
+from jaxnest.results.result import Result, Trail, contour_levels
 from jaxnest.results.status import RunWarning, Status
 
 _CUT_SHORT = (Status.RUNNING, Status.MAX_EVALS, Status.MAX_SAMPLES)
@@ -47,7 +48,7 @@ def _pooled_order(runs: list[Result]) -> tuple[np.ndarray, np.ndarray]:
     keys, changes = [], []
     for run in runs:
         counts, values = (
-            np.asarray(a[: run.num_samples]) for a in (run.live_counts, run.log_likelihood)
+            np.asarray(a[: run.num_samples]) for a in (run.live_counts, contour_levels(run))
         )
         # On a plateau, the order is by how far each run had shrunk its volume there.
         depth = np.cumsum(1 / np.maximum(counts, 1))
@@ -58,6 +59,15 @@ def _pooled_order(runs: list[Result]) -> tuple[np.ndarray, np.ndarray]:
     order = np.lexsort(np.concatenate(keys, axis=1))
     steps = np.concatenate(changes)[order]
     return order, sum(int(run.live_counts[0]) for run in runs) + np.cumsum(steps) - steps
+
+
+def _with_distinct_founders(runs: list[Result]) -> list[Trail | None]:
+    """Or no trails at all, unless the runs hold their points alike."""
+    trails: list[Any] = [run._trail for run in runs]
+    if any(t is None for t in trails) or len({normal_axes(t.points) for t in trails}) > 1:
+        return [None]
+    firsts = np.cumsum([0, *(trail.founder.max() + 1 for trail in trails)], dtype=np.int32)
+    return [trail._replace(founder=trail.founder + first) for trail, first in zip(trails, firsts)]
 
 
 def _pooled_p(p_values: list[Any]) -> float:
@@ -122,7 +132,12 @@ def merge(*results: Result | Iterable[Result]) -> Result:
     with np.errstate(divide="ignore"):
         log_weights = pooled(*(run.log_weights + np.log(s) for run, s in zip(runs, shares)))
     weights = special.softmax(log_weights)
-    values = pooled(*(run.log_likelihood for run in runs))
+
+    def pooled_if_known(columns: list[Any]) -> Any:
+        is_known = len({jax.tree.structure(column) for column in columns}) == 1
+        return jax.tree.map(pooled, *columns) if is_known else None
+
+    values = pooled(*map(contour_levels, runs))
     best = values[np.count_nonzero(counts) - 1]
     number: Any = partial(np.asarray, dtype=values.dtype)
     with np.errstate(all="ignore"):
@@ -143,7 +158,10 @@ def merge(*results: Result | Iterable[Result]) -> Result:
         "log_z_err": number(error),
         "samples": jax.tree.map(pooled, *(run.samples for run in runs)),
         "log_weights": number(log_weights),
-        "log_likelihood": values,
+        "log_likelihood": pooled(*(run.log_likelihood for run in runs)),
+        "log_prior": pooled_if_known([run.log_prior for run in runs]),
+        "_levels": pooled_if_known([run._levels for run in runs]),
+        "_trail": pooled_if_known(_with_distinct_founders(runs)),
         "ess": number(1 / np.sum(weights**2)),
         "information": number(shares[counted] @ [run.information for run in kept]),
         "status": np.int32(statuses[counted].max()),

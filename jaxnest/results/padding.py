@@ -26,7 +26,10 @@ def padding_row(run: Result) -> Result:
     row = jax.tree.map(lambda leaf: np.array(leaf[best]) if leaf.ndim else leaf, run)
     blank: Any = np.array(-np.inf, run.log_weights.dtype)
     none: Any = np.zeros_like(row.live_counts)
-    return replace(row, log_weights=blank, birth_log_likelihood=blank, live_counts=none)
+    trail = row._trail and row._trail._replace(founder=none)
+    return replace(
+        row, log_weights=blank, birth_log_likelihood=blank, live_counts=none, _trail=trail
+    )
 
 
 def fill_rows(target: np.ndarray, values: np.ndarray, row: np.ndarray) -> None:

@@ -145,8 +145,8 @@ def summarise(result: Readable) -> Report:
     return Report.of(lines + notes, table)
 
 
-def warn_about(result: Readable) -> None:
-    """Warn the caller of the public function that calls this, beyond its decorator."""
+def warn_about(result: Readable, depth: int = 1) -> None:
+    """Warn the caller of the public function `depth` calls up, beyond its decorator."""
     if is_traced(result):
         return
     problems = _nan_text(result)
@@ -163,4 +163,4 @@ def warn_about(result: Readable) -> None:
         if failures and result.num_live is not None:
             problems.append(f"Try num_live={_MORE_LIVE_POINTS * np.max(result.num_live)}.")
     if problems:
-        warnings.warn(" ".join(problems), RunWarning, stacklevel=4)
+        warnings.warn(" ".join(problems), RunWarning, stacklevel=3 + depth)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,14 @@ from jaxnest.results.checks import Checks
 from jaxnest.results.derived import at_samples
 from jaxnest.results.digits import keeping_digits
 from jaxnest.results.status import Status
+
+
+class Trail(NamedTuple):
+    """What a later run needs to start from a result, with a row for each sample."""
+
+    points: Array
+    """As the run held them."""
+    founder: Array
 
 
 @jax.tree_util.register_dataclass
@@ -66,6 +74,11 @@ class Result:
     """The live points that the run ended up with. None in a file of format 1."""
     num_gradients: Any = 0
     """How many of the evaluations also took a gradient."""
+    log_prior: Any = None
+    """The prior's log density at each sample. None if it is not known, as for a prior transform."""
+    _levels: Any = None
+    """What the run sorted its samples by, where that is not ln L: see `contour_levels`."""
+    _trail: Trail | None = None
 
     @property
     def converged(self) -> Array:
@@ -79,6 +92,14 @@ class Result:
     @property
     def weights(self) -> Array:
         return array_module(self.log_weights).exp(self.log_weights)
+
+    @property
+    @own_switches()
+    def best(self) -> Any:
+        """The parameters of the sample of highest likelihood."""
+        xp = array_module(self.log_likelihood)
+        index = (*np.indices(np.shape(self.log_z)), xp.argmax(self.log_likelihood, axis=-1))
+        return jax.tree.map(lambda leaf: leaf[index], self.samples)
 
     @own_switches()
     def __getitem__(self, index: Any) -> "Result":
@@ -120,6 +141,11 @@ class Result:
 
     def _repr_html_(self) -> str | None:
         return self.summary()._repr_html_() if self._is_readable() else None
+
+
+def contour_levels(result: Result) -> Array:
+    """What orders the nested samples: ln L, plus the log of a reweighted prior's factor."""
+    return result.log_likelihood if result._levels is None else result._levels
 
 
 def _means(values: Any, weights: Array) -> Any:

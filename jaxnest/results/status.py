@@ -29,7 +29,7 @@ ENABLE_X64 = "switch on float64 with jax.config.update('jax_enable_x64', True)"
 
 _MESSAGES = {
     Status.CONVERGED: "The run converged.",
-    Status.RUNNING: "The run is not finished. Call step until state.done is true.",
+    Status.RUNNING: "The run is not finished. Resume it, or call step until state.done is true.",
     Status.MAX_EVALS: (
         "The budget of likelihood evaluations ran out before the tolerance or target was met. "
         "Raise max_evals; a run with a checkpoint continues where it stopped."
@@ -53,6 +53,7 @@ _MESSAGES = {
     ),
     Status.INVALID_PRIOR: (
         "A traced parameter of the prior is out of range, such as low >= high or a scale <= 0. "
-        "Build the prior outside jit and vmap to see which."
+        "Build the prior outside jit and vmap to see which. Or else the log_factor of a Reweighted "
+        "prior is +inf somewhere, or was -inf at every point tried."
     ),
 }

@@ -12,24 +12,16 @@ from jaxnest.model.python_evaluator import evaluator_for
 from jaxnest.numerics.arrays import float_dtype
 from jaxnest.numerics.staging import is_traced, to_device, to_host
 from jaxnest.numerics.switches import own_switches
-from jaxnest.results.checks import Checks
 from jaxnest.results.result import Result
 from jaxnest.results.status import ENABLE_X64
 from jaxnest.samplers.protocol import Sampler
-from jaxnest.storage import members
-from jaxnest.storage.archive import (
-    PathLike,
-    decode_tree,
-    fields_by_name,
-    named_fields,
-    read_archive,
-    store_tree,
-    write_archive,
-)
+from jaxnest.storage.archive import PathLike, read_archive, write_archive
 from jaxnest.storage.fingerprint import check_fingerprint, check_witnesses, fingerprint
+from jaxnest.storage.members import SO_FAR
 from jaxnest.storage.migrations import migrated
+from jaxnest.storage.results import read_result, result_contents
 from jaxnest.storage.samplers import saved_sampler
-from jaxnest.storage.states import read_state, write_state
+from jaxnest.storage.states import read_result_so_far, read_state, write_state
 
 
 @own_switches()
@@ -45,12 +37,7 @@ def save(path: PathLike, value: Result | State, model: Model | None = None) -> N
     if is_traced(value):
         raise TypeError("Traced values cannot be saved. Return them from jit or vmap first.")
     if isinstance(value, Result):
-        arrays = named_fields(members.RESULT, value) | named_fields(members.CHECKS, value.checks)
-        samples = store_tree(value.samples, "samples.", arrays)
-        aux = store_tree(value.aux, "aux.", arrays)
-        if value.num_live is not None:
-            arrays["num_live"] = value.num_live
-        return write_archive(path, {"kind": "result", "samples": samples, "aux": aux}, arrays)
+        return write_archive(path, *result_contents(value))
     if np.ndim(value.num_evals):
         raise ValueError("This is a batch of states. Save each run's state to its own file.")
     if model is None:
@@ -89,18 +76,15 @@ def load(path: PathLike, model: Model | None = None, *, sampler: Sampler | None 
     """Read what `save` or a checkpoint wrote: a `Result` or a `State`.
 
     A state needs its `model`, which is checked against the file, and its `sampler` if that is
-    your own. A float64 result that is loaded in float32 mode keeps its digits, as NumPy arrays.
+    your own. Without its model, a checkpoint gives the `Result` so far.
+
+    A float64 result that is loaded in float32 mode keeps its digits, as NumPy arrays.
     """
     header, arrays = read_archive(path)
     if header["kind"] == "state":
+        if model is None and SO_FAR in header:
+            return read_result_so_far(header, arrays)
         if not isinstance(model, Model):
             raise TypeError(f"{path} holds the state of a run. Pass its model: load(path, model).")
         return to_device(load_state(path, header, arrays, model, evaluator_for(model), sampler))
-    arrays = to_device(migrated(header, arrays)[1])
-    return Result(
-        **fields_by_name(members.RESULT, arrays),
-        checks=Checks(**fields_by_name(members.CHECKS, arrays)),
-        samples=decode_tree(header["samples"], arrays.__getitem__),
-        aux=decode_tree(header.get("aux"), arrays.__getitem__),
-        num_live=arrays.get("num_live"),
-    )
+    return read_result(header, arrays)

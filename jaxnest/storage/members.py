@@ -21,6 +21,8 @@ RESULT = {
     "live_counts": "live_counts",
     "birth_log_likelihood": "birth_log_likelihood",
 }
+OPTIONAL_IN_RESULT = {"num_live": "num_live", "log_prior": "log_prior", "levels": "_levels"}
+TRAIL = {"trail/points": "points", "trail/founder": "founder"}
 CHECKS = {
     "checks.insertion_p": "insertion_p",
     "checks.volume_p": "volume_p",
@@ -32,6 +34,9 @@ CHECKS = {
     "checks.unseen": "unseen",
 }
 
+# A checkpoint also holds a result, under this name.
+SO_FAR = "result so far"
+
 GOALS = {
     "goals/tolerance": "tolerance",
     "goals/error": "target_error",
@@ -40,6 +45,7 @@ GOALS = {
 }
 TALLY = {
     "counts/evaluations": "num_evals",
+    "counts/padding": "num_padding",
     "counts/gradients": "num_gradients",
     "counts/nan": "num_nan",
     "counts/saw_infinity": "saw_infinity",
@@ -96,6 +102,8 @@ REFINEMENT = {
     "importance/stage/log_cap": "log_cap",
     "importance/log_unit": "log_unit",
     "importance/cut_off": "cut_off",
+    "importance/earlier/log_z": "earlier_log_z",
+    "importance/earlier/variance": "earlier_variance",
     "importance/samples/excess": "excess",
     "importance/samples/past_excess": "past_excess",
 }

@@ -84,6 +84,7 @@ def _state_from_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Cont
 def _completed_state(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     evaluations, zero = arrays["counts/evaluations"], np.zeros_like(arrays["population/0/best"])
     return {
+        "counts/padding": np.zeros_like(evaluations),
         "counts/gradients": np.zeros_like(evaluations),
         "population/0/has_walked": np.asarray(~arrays["population/0/rounds/is_measured"].all()),
         "population/0/begun_at": np.zeros_like(evaluations),
@@ -92,6 +93,8 @@ def _completed_state(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         "population/0/thinned/variance": zero,
         "importance/log_unit": zero,
         "importance/cut_off": zero,
+        "importance/earlier/log_z": zero,
+        "importance/earlier/variance": np.full_like(zero, np.inf),
         **arrays,
     }
 

@@ -27,6 +27,7 @@ from jaxnest.geometry.chart import Chart, Traits
 from jaxnest.model.memo import Memo
 from jaxnest.numerics.staging import to_host
 from jaxnest.results.evidence import Record, Rounds
+from jaxnest.results.result import Result
 from jaxnest.storage import members
 from jaxnest.storage.archive import (
     PathLike,
@@ -37,10 +38,13 @@ from jaxnest.storage.archive import (
     write_archive,
 )
 from jaxnest.storage.fingerprint import mismatch
+from jaxnest.storage.results import read_result, result_contents
 from jaxnest.storage.samplers import describe_sampler
 
 
-def write_state(path: PathLike, state: State, fingerprint: dict[str, Any] | None) -> None:
+def write_state(
+    path: PathLike, state: State, fingerprint: dict[str, Any] | None, so_far: Result | None = None
+) -> None:
     (record, rounds), refinement = used_part(state), state.refinement
     arrays = {
         "seed": state.seed,
@@ -84,7 +88,17 @@ def write_state(path: PathLike, state: State, fingerprint: dict[str, Any] | None
     if state.memo is not None:
         arrays["memo/points"], arrays["memo/log_likelihood"], aux = state.memo
         header["aux"] = store_tree(aux, "memo/aux/", arrays)
+    if so_far is not None:
+        header[members.SO_FAR], columns = result_contents(so_far)
+        arrays |= {f"{members.SO_FAR}/{name}": array for name, array in columns.items()}
     write_archive(path, header, arrays)
+
+
+def read_result_so_far(header: dict[str, Any], arrays: dict[str, Any]) -> Result:
+    columns = {name.removeprefix(f"{members.SO_FAR}/"): array for name, array in arrays.items()}
+    return read_result(
+        header[members.SO_FAR], {k: v for k, v in columns.items() if k not in arrays}
+    )
 
 
 def _saved_scratch(part: str, header: dict[str, Any], arrays: dict[str, Any], like: Any) -> Any:
@@ -145,6 +159,8 @@ def read_state(
         sampler=sampler,
         chart=Chart(traits.periodic, normal),
         has_gradient=traits.has_gradient,
+        is_python=traits.is_python,
+        is_factor=traits.is_factor,
         devices=None,
         **sizes,
     )

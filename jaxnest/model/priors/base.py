@@ -95,6 +95,13 @@ class Distribution(ABC):
         """Pairs of a condition on the parameters, computed with `xp`, and its wording."""
         return iter(())
 
+    def _log_density(self, value: Any, point: Array) -> Array | None:
+        """The terms of its log density at `value`, which is what the native `point` maps to.
+
+        None if it is not known.
+        """
+        return None
+
     def _set_parameters(self, *values: Any) -> None:
         """Store the leaves, and check them unless they are traced."""
         for name, value in zip(self.leaves, values):

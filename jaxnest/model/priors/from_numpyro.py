@@ -181,3 +181,6 @@ class NumPyroLeaf(FromNormal):
 
     def _from_normal(self, z: Array) -> Array:
         return quantile(self.distribution, jnp.reshape(z, self._shape))
+
+    def _log_density(self, value: Array, point: Array) -> Array:
+        return self.distribution.log_prob(value)

@@ -5,9 +5,11 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.stats import norm
 from scipy import special, stats
 
 from jaxnest.model.priors.base import Distribution, FromNormal
@@ -59,6 +61,10 @@ class SciPyContinuous(FromNormal):
     def _from_normal(self, z: Array) -> Array:
         return self.stretch.undo(self.spline.at(z)).reshape(self.shape)
 
+    def _log_density(self, value: Array, point: Array) -> Array:
+        slopes = jax.jvp(self._from_normal, (point,), (jnp.ones_like(point),))[1]
+        return norm.logpdf(point) - jnp.log(slopes.ravel())
+
     def __repr__(self) -> str:
         return f"scipy.stats {self.name}"
 
@@ -73,9 +79,18 @@ class SciPyDiscrete(FromNormal):
     def ndim(self) -> int:
         return math.prod(self.shape)
 
-    def _from_normal(self, z: Array) -> Array:
+    def _places(self, z: Array) -> tuple[np.ndarray, Array]:
         index = jnp.vectorize(jnp.searchsorted, signature="(n),()->()")(self.edges, z)
-        return jnp.asarray(self.values)[np.arange(len(z)), index].reshape(self.shape)
+        return np.arange(len(z)), index
+
+    def _from_normal(self, z: Array) -> Array:
+        return jnp.asarray(self.values)[self._places(z)].reshape(self.shape)
+
+    def _log_density(self, value: Array, point: Array) -> Array:
+        edges = jnp.pad(self.edges, ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
+        low, high = (ends[self._places(point)] for ends in (edges[:, :-1], edges[:, 1:]))
+        # Mirrored into the lower tail, which keeps its digits.
+        return jnp.log(norm.cdf(jnp.minimum(high, -low)) - norm.cdf(jnp.minimum(low, -high)))
 
     def __repr__(self) -> str:
         return f"scipy.stats {self.name}"

@@ -8,6 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import gammaln, xlogy
+from jax.scipy.stats import norm
 
 from jaxnest.model.priors.base import Distribution, FromNormal, Requirements
 from jaxnest.model.priors.quantiles import stick_breaking
@@ -51,6 +53,10 @@ class MultivariateNormal(FromNormal):
         noise = jnp.reshape(z, (*self.shape, 1))
         return self.mean + matmul(jnp.linalg.cholesky(self.covariance), noise)[..., 0]
 
+    def _log_density(self, value: Array, point: Array) -> Array:
+        scales = jnp.diagonal(jnp.linalg.cholesky(self.covariance), axis1=-2, axis2=-1)
+        return norm.logpdf(jnp.reshape(point, self.shape)) - jnp.log(scales)
+
 
 class Dirichlet(FromNormal):
     """k positive shares that sum to one, from k - 1 axes of the cube."""
@@ -75,6 +81,10 @@ class Dirichlet(FromNormal):
         z = jnp.reshape(z, (*np.shape(self.concentration)[:-1], -1))
         return stick_breaking(z, self.concentration)
 
+    def _log_density(self, value: Array, point: Array) -> Array:
+        terms = xlogy(self.concentration - 1, value) - gammaln(self.concentration)
+        return jnp.sum(terms, axis=-1) + gammaln(jnp.sum(self.concentration, axis=-1))
+
 
 class Fixed(Distribution):
     """A number or an array in the place of a distribution."""
@@ -90,6 +100,9 @@ class Fixed(Distribution):
 
     def transform(self, u: Array) -> Array:
         return jnp.asarray(self.value)
+
+    def _log_density(self, value: Array, point: Array) -> Array:
+        return jnp.zeros(())
 
     def __repr__(self) -> str:
         return str(self.value)
@@ -108,6 +121,9 @@ class UnitCube(Distribution):
 
     def transform(self, u: Array) -> Any:
         return u
+
+    def _log_density(self, value: Array, point: Array) -> Array | None:
+        return jnp.zeros(()) if type(self) is UnitCube else None
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(ndim={self.ndim})"

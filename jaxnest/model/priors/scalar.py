@@ -1,10 +1,12 @@
 """Distributions of one number, which broadcast to arrays of independent ones."""
 
+import math
 from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy import stats
 from jax.scipy.special import expit
 
 from jaxnest.model.priors import quantiles
@@ -25,6 +27,9 @@ class Uniform(Elementwise):
     def quantile(self, u: Array) -> Array:
         return self.low + (self.high - self.low) * u
 
+    def _log_density(self, value: Array, point: Array) -> Array:
+        return -jnp.log(jnp.broadcast_to(self.high - self.low, self.shape))
+
 
 class LogUniform(Elementwise):
     """Uniform in the logarithm, between `low` and `high`."""
@@ -39,6 +44,9 @@ class LogUniform(Elementwise):
 
     def quantile(self, u: Array) -> Array:
         return jnp.exp(jnp.log(self.low) * (1 - u) + jnp.log(self.high) * u)
+
+    def _log_density(self, value: Array, point: Array) -> Array:
+        return -jnp.log(value) - jnp.log(jnp.log(self.high) - jnp.log(self.low))
 
 
 class DiscreteUniform(Elementwise):
@@ -59,6 +67,9 @@ class DiscreteUniform(Elementwise):
         steps = jnp.floor(u * (self.high - self.low + 1))
         return jnp.minimum(self.low + steps, self.high).astype(int)
 
+    def _log_density(self, value: Array, point: Array) -> Array:
+        return -jnp.log(jnp.broadcast_to(self.high - self.low + 1, self.shape))
+
 
 class _LocationScale(ElementwiseFromNormal):
     leaves = ("loc", "scale")
@@ -76,6 +87,9 @@ class Normal(_LocationScale):
     def _quantile_at_normal(self, z: Array) -> Array:
         return self.loc + self.scale * z
 
+    def _log_density(self, value: Array, point: Array) -> Array:
+        return stats.norm.logpdf(value, self.loc, self.scale)
+
 
 class LogNormal(_LocationScale):
     """The exponential of Normal(loc, scale)."""
@@ -83,12 +97,18 @@ class LogNormal(_LocationScale):
     def _quantile_at_normal(self, z: Array) -> Array:
         return jnp.exp(self.loc + self.scale * z)
 
+    def _log_density(self, value: Array, point: Array) -> Array:
+        return stats.norm.logpdf(jnp.log(value), self.loc, self.scale) - jnp.log(value)
+
 
 class Cauchy(_LocationScale):
     """Cauchy with median `loc` and half width `scale`."""
 
     def _quantile_at_normal(self, z: Array) -> Array:
         return self.loc + self.scale * quantiles.cauchy_quantile(z)
+
+    def _log_density(self, value: Array, point: Array) -> Array:
+        return stats.cauchy.logpdf(value, self.loc, self.scale)
 
 
 class TruncatedNormal(ElementwiseFromNormal):
@@ -110,6 +130,10 @@ class TruncatedNormal(ElementwiseFromNormal):
     def _quantile_at_normal(self, z: Array) -> Array:
         return quantiles.truncated_normal_quantile(z, self.loc, self.scale, self.low, self.high)
 
+    def _log_density(self, value: Array, point: Array) -> Array:
+        low, high, x = ((each - self.loc) / self.scale for each in (self.low, self.high, value))
+        return stats.truncnorm.logpdf(jnp.clip(x, low, high), low, high) - jnp.log(self.scale)
+
 
 class HalfNormal(ElementwiseFromNormal):
     """The absolute value of Normal(0, scale)."""
@@ -123,6 +147,9 @@ class HalfNormal(ElementwiseFromNormal):
     def _quantile_at_normal(self, z: Array) -> Array:
         return self.scale * quantiles.half_normal_quantile(z)
 
+    def _log_density(self, value: Array, point: Array) -> Array:
+        return stats.norm.logpdf(value, 0, self.scale) + math.log(2)
+
 
 class Exponential(ElementwiseFromNormal):
     """Exponential with mean 1 / rate."""
@@ -135,6 +162,9 @@ class Exponential(ElementwiseFromNormal):
 
     def _quantile_at_normal(self, z: Array) -> Array:
         return quantiles.exponential_quantile(z) / self.rate
+
+    def _log_density(self, value: Array, point: Array) -> Array:
+        return jnp.log(self.rate) - self.rate * value
 
 
 class Gamma(ElementwiseFromNormal):
@@ -151,6 +181,9 @@ class Gamma(ElementwiseFromNormal):
     def _quantile_at_normal(self, z: Array) -> Array:
         return quantiles.gamma_quantile(z, self.concentration) / self.rate
 
+    def _log_density(self, value: Array, point: Array) -> Array:
+        return stats.gamma.logpdf(value, self.concentration, scale=1 / self.rate)
+
 
 class Beta(ElementwiseFromNormal):
     """Beta with mean a / (a + b)."""
@@ -164,3 +197,6 @@ class Beta(ElementwiseFromNormal):
 
     def _quantile_at_normal(self, z: Array) -> Array:
         return expit(quantiles.beta_logit_quantile(z, self.a, self.b))
+
+    def _log_density(self, value: Array, point: Array) -> Array:
+        return stats.beta.logpdf(value, self.a, self.b)
