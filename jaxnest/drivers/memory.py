@@ -68,7 +68,7 @@ def sample_bytes(model: Any, settings: Settings) -> int:
 def run_bytes(model: Any, settings: Settings) -> int:
     """A few copies of the record, the matrices of distances, and those of the scouts."""
     itemsize = float_dtype().itemsize
-    row = sample_bytes(model, settings) + (settings.ndim + 4) * itemsize
+    row = sample_bytes(model, settings) + (3 * settings.ndim // 2 + 4) * itemsize
     compared = settings.num_live
     if type(settings.sampler) in (Auto, Hamiltonian, Slice):
         compared = min(compared, most_surveyed(settings.ndim))

@@ -24,7 +24,7 @@ def check_pool(pool: Any) -> None:
 
 def num_parts(pool: Any, num_points: int) -> int:
     """A pool that does not tell its size gets each point alone."""
-    for name in ("_max_workers", "_processes", "size"):
+    for name in ("_max_workers", "_processes", "num_workers", "size"):
         if isinstance(workers := getattr(pool, name, None), int) and workers > 0:
             return min(_PARTS_PER_WORKER * workers, num_points)
     return num_points

@@ -53,7 +53,7 @@ class Result:
     information: Array
     """H, the divergence of the posterior from the prior, in nats."""
     num_evals: Array
-    """How many points the likelihood was given, padding included."""
+    """How many points the likelihood was given. Only a JAX likelihood is given padding."""
     num_nan: Array
     """How many of them gave NaN, which counts as zero likelihood."""
     status: Array
