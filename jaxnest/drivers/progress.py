@@ -1,5 +1,7 @@
 """The progress bar, for a terminal or a notebook."""
 
+import sys
+import warnings
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -7,6 +9,8 @@ import numpy as np
 
 from jaxnest.core.state import Phase, State, phase
 from jaxnest.numerics.validation import import_extra
+
+_WITHOUT_AN_END = "{n_fmt}{unit} [{elapsed}, {rate_fmt}{postfix}]"
 
 
 def reject_when_traced(**options: Any) -> None:
@@ -22,7 +26,13 @@ def progress_bar(enabled: bool, **options: Any) -> AbstractContextManager[Any]:
     """A tqdm bar, or None."""
     if not enabled:
         return nullcontext()
-    return import_extra("tqdm.auto", "progress").tqdm(unit_scale="total" not in options, **options)
+    with warnings.catch_warnings(action="ignore"):  # without ipywidgets, the text bar serves well
+        tqdm = import_extra("tqdm.auto", "progress").tqdm
+    if type(sys.stdout).__module__.startswith("ipykernel"):  # which paints the error stream red
+        options["file"] = sys.stdout
+    if "total" not in options:
+        options |= {"unit_scale": True, "bar_format": _WITHOUT_AN_END}
+    return tqdm(**options)
 
 
 def show_state(bar: Any, state: State) -> None:

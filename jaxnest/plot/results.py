@@ -1,5 +1,6 @@
 """Plots of one run."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from jaxnest.numerics.switches import own_switches
 from jaxnest.numerics.validation import import_extra
-from jaxnest.plot.style import EXPECTED, OBSERVED, PLAIN_TEXT, SECOND, subplots
+from jaxnest.plot.style import EXPECTED, OBSERVED, PLAIN_TEXT, SECOND, shown_once, subplots
 from jaxnest.results.checks import findings
 from jaxnest.results.report import require_one_run
 from jaxnest.results.result import Result, contour_levels
@@ -27,11 +28,15 @@ def _plot_range(column: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
 def _median_and_interval(column: np.ndarray, weights: np.ndarray) -> str:
     low, median, high = np.quantile(column, _ONE_SIGMA, weights=weights, method="inverted_cdf")
     spread = min((gap for gap in (high - median, median - low) if gap > 0), default=0)
-    middle, above, below = (format_like(x, spread) for x in (median, high - median, median - low))
+    if not spread:
+        return format_like(median, 0)
+    power = 0 if 1e-3 < spread < 1e4 else math.floor(math.log10(spread))
+    middle, above, below = (
+        format_like(x / 10.0**power, spread / 10.0**power)
+        for x in (median, high - median, median - low)
+    )
     return (
-        rf"$\mathrm{{{middle}}}^{{+\mathrm{{{above}}}}}_{{-\mathrm{{{below}}}}}$"
-        if spread
-        else middle
+        f"${{{middle}}}^{{+{above}}}_{{-{below}}}" + rf"\times 10^{{{power}}}" * bool(power) + "$"
     )
 
 
@@ -82,7 +87,7 @@ def corner(result: Result, names: Sequence[str] | None = None, **options: Any) -
         for panel, column, used in zip(diagonal, data.T, is_finite.T):
             title = _median_and_interval(column[used], weights[used])
             panel.set_title(title, **{"fontsize": "medium"} | options.get("title_kwargs", {}))
-    return figure
+    return shown_once(figure)
 
 
 def _nested_samples(result: Result, what: str) -> tuple[np.ndarray, np.ndarray]:
