@@ -119,3 +119,7 @@ def test_correlated_gaussian_is_the_stated_density():
     points = np.random.default_rng(0).random((5, 8))
     expected = stats.multivariate_normal(np.full(8, 0.5), covariance).logpdf(points)
     np.testing.assert_allclose(problems.correlated_gaussian(8).log_likelihood(points), expected)
+
+
+def test_a_gaussian_posterior_wastes_few_final_draws(line_result):
+    assert_right(line_result, line_log_z(), most_error=0.0025)

@@ -165,9 +165,8 @@ def test_coarse_floats_in_python_are_named_and_a_grid_is_not():
 
     with pytest.warns(jn.RunWarning, match=r"only a few values of x\[0\]"):
         run(lambda u: 1.7e18 + 4096 + 2048 * u)
-    heights = {0.0: -30.0, 0.1: 0.0}
-    on_grid = jn.from_numpy(lambda x: heights[x[0]], lambda u: np.floor(2 * u) / 10, 1)
-    assert_right(jn.run(KEY, on_grid, **QUICK), np.log(0.5))
+    on_grid = jn.from_numpy(lambda x: -30.0 * (x[0] != 0.1), lambda u: np.floor(20 * u) / 10, 1)
+    assert_right(jn.run(KEY, on_grid, **QUICK), np.log(0.05))
 
 
 @pytest.mark.slow

@@ -23,6 +23,7 @@ def share_of_narrow_mode(runs):
     return np.sum(runs.weights * (runs.samples[..., 0] > 0.5), axis=-1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The check of")
 def test_scouts_bring_back_a_mode_that_the_rounds_lose(monkeypatch):
     model = jn.Model(two_modes, jn.priors.UnitCube(10))
@@ -31,6 +32,12 @@ def test_scouts_bring_back_a_mode_that_the_rounds_lose(monkeypatch):
     assert np.sum(np.abs(runs.log_z) < 4.5 * runs.log_z_err) >= 11
     monkeypatch.setattr(settings, "_MOST_SCOUTED_DIMENSIONS", 0)
     assert share_of_narrow_mode(jn.run_many(KEY, model, 12, num_live=100)).min() < 0.1
+
+
+@pytest.mark.filterwarnings("ignore:The check of")
+def test_scouts_find_a_narrow_mode():
+    runs = jn.run_many(KEY, jn.Model(two_modes, jn.priors.UnitCube(10)), 4, num_live=100)
+    assert np.sum(np.abs(share_of_narrow_mode(runs) - 0.8) < 0.05) >= 3
 
 
 @pytest.mark.slow

@@ -163,7 +163,7 @@ def test_processes(make_pool, switch, tmp_path, without_pool):
     assert_same(jn.run(KEY, fragile_model(), checkpoint=path, **SMALL), without_pool)
 
 
-@pytest.mark.parametrize("way", [lambda run: run, jax.jit], ids=["host", "jit"])
+@pytest.mark.parametrize("way", [lambda run: run, pytest.param(jax.jit, marks=pytest.mark.slow)])
 def test_padding_never_reaches_the_likelihood(way):
     seen = []
 

@@ -25,8 +25,9 @@ from jaxnest.results.evidence import normalise
 
 # A peak with this share of the mass gets a component of its own.
 _LEAST_SHARE_OF_MODE = 0.02
-# Among so many, a few components are no better than one, and cost more at every leap.
-_COUNTLESS_MODES = 16
+# Peaks whose Laplace approximations hold so little of Z are a few of countless ones. A component
+# for each would be no better than one for all, and cost more at every leap.
+_NATS_SHORT_OF_Z = 15
 # An end of a path counts for at most this many of the other samples.
 _MOST_TRUST = 25
 
@@ -52,9 +53,10 @@ def _num_modes(state: State) -> Array:
     xp = array_module(state.num_evals)
     if state.scouting is None:
         return xp.ones((), np.int32)
-    shares = xp.exp(normalise(state.scouting.peaks.log_mass)[1])
-    count = xp.sum(shares > _LEAST_SHARE_OF_MODE)
-    return xp.where(count < _COUNTLESS_MODES, xp.maximum(count, 1), 1).astype(np.int32)
+    log_mass, log_shares = normalise(state.scouting.peaks.log_mass)
+    count = xp.sum(xp.exp(log_shares) > _LEAST_SHARE_OF_MODE)
+    are_few_of_many = log_mass < state.log_z - _NATS_SHORT_OF_Z
+    return xp.where(are_few_of_many, 1, xp.maximum(count, 1)).astype(np.int32)
 
 
 @kernel(3)

@@ -200,7 +200,16 @@ class Round:
         points, values, accepted = map(fetch, draws)
         keep = accepted & (values >= self.live.threshold)
         new: Any = points, values, np.arange(self.size, dtype=np.int32)
-        (points, values, batch_row), ends = append_rows(pending[:3], pending.filled, new, keep)
+
+        def appended() -> tuple[Any, Array]:
+            buffers, ends = append_rows(pending[:3], pending.filled, new, keep)
+            return buffers, ends[-1]
+
+        # A walk hands over nothing in most of its batches.
+        has_any = keep.any() if self.wants_gradients or calls.has_update(self.sampler) else True
+        (points, values, batch_row), filled = branch(
+            has_any, appended, lambda: (pending[:3], pending.filled)
+        )
         # Kahan's sum: a round can take more trials than float32 counts exactly.
         added = fetch(request.num_trials) - pending.trials_rounding
         trials = pending.trials + added
@@ -208,7 +217,7 @@ class Round:
             points=points,
             log_likelihood=values,
             batch_row=batch_row,
-            filled=ends[-1],
+            filled=filled,
             trials=trials,
             trials_rounding=(trials - pending.trials) - added,
             log_volume=fetch(request.log_volume),

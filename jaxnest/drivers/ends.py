@@ -12,7 +12,8 @@ from jaxnest.core.path_starts import PathStart
 from jaxnest.core.settings import Goals, Settings, configure
 from jaxnest.core.state import State, Stream, Tally
 from jaxnest.core.task import Task
-from jaxnest.model.evaluation import Description, Evaluator, Spread, TracedModel
+from jaxnest.model.evaluation import Evaluator, Spread, TracedModel
+from jaxnest.model.traced_prior import Description
 from jaxnest.numerics.randomness import words_at
 from jaxnest.numerics.staging import array_module, fetch
 from jaxnest.results.result import Result

@@ -62,7 +62,8 @@ def _proven_gaps(state: State, model: Model, traced: TracedModel) -> list[str]:
 
 
 def check_for_nan(state: State, model: Model, evaluator: Any) -> None:
-    if state.tally.num_nan < state.settings.num_live or not state.tally.prior_is_valid:
+    is_all_nan = state.tally.num_nan >= state.settings.num_live and state.front.best == -np.inf
+    if not (is_all_nan and state.tally.prior_is_valid):
         return
     if isinstance(evaluator, TracedModel):
         gaps = _proven_gaps(state, model, evaluator)

@@ -13,17 +13,16 @@ from jax import Array
 from jaxnest.geometry.chart import Traits
 from jaxnest.model.differences import by_differences
 from jaxnest.model.evaluation import (
-    Description,
     Spread,
     TracedModel,
     describe_points,
     trace_factor,
     trace_model,
-    trace_prior,
 )
 from jaxnest.model.memo import Notebook, join_rows
 from jaxnest.model.model import Model, periodic_axes, prior_is_valid
 from jaxnest.model.python import is_python, python_parts
+from jaxnest.model.traced_prior import Description, trace_prior
 from jaxnest.numerics.arrays import float_dtype, map_used_rows
 from jaxnest.numerics.kernels import kernel_mode
 from jaxnest.numerics.staging import fetch, is_traced, to_host
