@@ -1,6 +1,6 @@
 """Are the error bars true on random problems? One default run on each.
 
-    python random_problems.py [--jit] [--count 500] [--first 0] [--log FILE] [FAMILY ...]
+    python random_problems.py [--jit | --num-live N] [--count 500] [--log FILE] [FAMILY ...]
 
 A run is right within 4 error bars. It is flagged if it did not converge or failed a check.
 """
@@ -9,6 +9,7 @@ import argparse
 import json
 import time
 import warnings
+from functools import partial
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -45,6 +46,7 @@ def solve(number: int, run: Any) -> dict[str, Any]:
         "error": float(result.log_z_err),
         "flagged": not bool(result.converged & result.checks.passed),
         "evaluations": int(result.num_evals),
+        "live points": int(result.num_live),
         "seconds": time.perf_counter() - began,
     }
 
@@ -74,6 +76,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("families", nargs="*", help=f"any of {', '.join(FAMILIES)}")
     parser.add_argument("--jit", action="store_true", help="with fixed effort, under jax.jit")
+    parser.add_argument(
+        "--num-live", type=int, help="400 gives the runs of --jit, but compiles less"
+    )
     parser.add_argument("--count", type=int, default=500)
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--log", type=Path, help="keeps each run, so that the script can go on")
@@ -84,7 +89,8 @@ def main() -> None:
     numbers = set(range(options.first, options.first + options.count))
     numbers -= {run["number"] for run in runs}
     numbers = {n for n in numbers if kind_of(n)[1] in (options.families or FAMILIES)}
-    run = jax.jit(jn.run) if options.jit else jn.run
+    run = partial(jn.run, num_live=options.num_live)
+    run = jax.jit(run) if options.jit else run
     for _, of_one_size in groupby(sorted(numbers, key=kind_of), key=lambda n: kind_of(n)[0]):
         for number in of_one_size:
             runs.append(solve(number, run))

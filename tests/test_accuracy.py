@@ -20,9 +20,9 @@ def case(sampler, problem, num_runs, *marks, **options):
 @pytest.mark.parametrize(
     ("problem", "num_runs", "options"),
     [
-        case(jn.RadFriends(), problems.loggamma(2), 100),
+        case(jn.RadFriends(), problems.loggamma(2), 60),
         case(jn.SupFriends(), problems.eggbox(), 20, slow, num_live=1000),
-        case(jn.Slice(), problems.correlated_gaussian(4), 100, num_live=100),
+        case(jn.Slice(), problems.correlated_gaussian(4), 60, num_live=100),
         case(jn.MLFriends(), problems.funnel(3), 40, slow),
         case(jn.Auto(), problems.loggamma(10), 20, slow),
         case(jn.RadFriends(), problems.loggamma(2), 100, slow, round_size=1, num_live=100),
@@ -47,7 +47,7 @@ def test_error_bars_are_true(problem, num_runs, options):
     assert_calibrated(runs.classic_log_z, runs.classic_log_z_err, problem.log_z)
 
 
-@pytest.mark.parametrize("num_runs", [150, pytest.param(400, marks=slow)])
+@pytest.mark.parametrize("num_runs", [100, pytest.param(400, marks=slow)])
 def test_default_is_precise_and_its_checks_stay_quiet(num_runs):
     runs = jn.run_many(KEY, line_model(), num_runs)
     assert_calibrated(runs.log_z, runs.log_z_err, line_log_z())

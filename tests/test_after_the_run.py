@@ -84,6 +84,7 @@ def test_switches_change_nothing_and_stay_as_they_were(line_result, tmp_path):
     assert text == merged.summary()
 
 
+@pytest.mark.slow
 def test_other_generators_and_leak_checks():
     options = {"sampler": jn.Rejection(), "num_live": 30, "tolerance": 0.5}
     with jax.default_prng_impl("rbg"), jax.checking_leaks():

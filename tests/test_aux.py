@@ -85,6 +85,7 @@ def test_python_is_called_once_a_point_also_across_checkpoints_and_steps(sampler
     assert function.calls == whole.num_evals + len(budgets) * (64 + 8)
 
 
+@pytest.mark.slow
 def test_vectorized_with_a_jax_prior_also_under_jit():
     def log_likelihood(params):
         fit = params @ DESIGN.T

@@ -2,6 +2,7 @@
 
 import json
 import socket
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -55,6 +56,7 @@ def test_large_batches_drop_only_padding(monkeypatch):
     assert (
         1.2 * whole.num_samples[0] < whole.num_samples.max() <= width < whole.log_weights.shape[1]
     )
+    whole = replace(whole, _trail=None)
     assert_same(trimmed, jax.tree.map(lambda a: a[:, :width] if a.ndim > 1 else a, whole))
 
 
@@ -63,6 +65,7 @@ def on_one_device():
     return jn.run_many(KEY, line_model(DATA), in_axes=(0, None), **CHEAP)
 
 
+@pytest.mark.slow
 def test_inside_jit(on_one_device):
     runs = jax.jit(lambda y: jn.run_many(KEY, line_model(y), in_axes=(0, None), **CHEAP))(DATA)
     np.testing.assert_allclose(runs.log_z, on_one_device.log_z, rtol=1e-12)
@@ -96,6 +99,7 @@ def figures_of(process):
     return json.loads(output.splitlines()[-1])
 
 
+@pytest.mark.slow
 def test_several_devices_give_the_same_results(on_one_device):
     figures = figures_of(start_python(SHARDED, 4))
     assert figures["devices"] == 4

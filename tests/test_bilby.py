@@ -78,9 +78,8 @@ def slow_line(x, intercept, slope):
     return line(x, intercept, slope)
 
 
-@pytest.mark.parametrize(
-    "how", [signal.SIGTERM, pytest.param(signal.SIGKILL, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.slow
 def test_a_run_that_is_killed_resumes(how, tmp_path):
     code = "import sys, test_bilby as t; t.fit_line(sys.argv[1], t.slow_line, nlive=60)"
     child, path = start_python(code, tmp_path), tmp_path / "label_jaxnest.npz"

@@ -158,6 +158,7 @@ def test_coarse_floats_in_a_transform_are_named(float32):
         jn.run(KEY, model, **QUICK)
 
 
+@pytest.mark.slow
 def test_coarse_floats_in_python_are_named_and_a_grid_is_not():
     def run(transform):
         model = jn.from_numpy(lambda t: -0.5 * ((t[0] - 1.7e18 - 5120) / 50) ** 2, transform, 1)

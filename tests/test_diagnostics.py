@@ -86,6 +86,7 @@ def test_tight_ellipsoids_fail_where_bootstrapped_ones_pass():
     assert jn.shrinkage_test(KEY, jn.MultiEllipsoid(None, 2), **options).p_value > UNLIKELY
 
 
+@pytest.mark.slow
 def test_clipped_contours_are_skipped():
     options = {"num_live": 50, "num_iterations": 200, "num_runs": 50}
     test = jn.shrinkage_test(KEY, jn.Rejection(), problem=GaussianContours(2), **options)
@@ -108,6 +109,7 @@ def test_contour_volumes_by_counting(problem):
         assert log_volume == pytest.approx(np.log(share), abs=4.5 / np.sqrt(share * len(values)))
 
 
+@pytest.mark.slow
 def test_float32_is_refused_at_depth(float32):
     with pytest.raises(ValueError, match="jax_enable_x64"):
         jn.shrinkage_test(KEY, jn.RadFriends(), ndim=2)
@@ -151,6 +153,7 @@ def test_bad_runs_of_another_library():
         jn.shrinkage_test_from_runs(BOX, values.astype("f4"), live_counts=50)
 
 
+@pytest.mark.slow
 def test_neighbour_test():
     options = {"ndim": 3, "num_live": 64, "num_iterations": 200}
     exact = jn.neighbour_test(KEY, BoxSampler(), num_runs=200, **options)

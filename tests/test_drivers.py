@@ -46,7 +46,11 @@ def with_aux(u):
 @pytest.mark.parametrize(
     ("model", "options"),
     [
-        (jn.Model(with_aux, jn.priors.UnitCube(7), has_aux=True), {"num_live": 60}),
+        pytest.param(
+            jn.Model(with_aux, jn.priors.UnitCube(7), has_aux=True),
+            {"num_live": 60},
+            marks=pytest.mark.slow,
+        ),
         (line_model(), {"sampler": CountingSampler(), "num_live": 30, "tolerance": 0.5}),
         (numpy_line_model(), {"sampler": jn.Metropolis(10), "num_live": 30, "round_size": 7}),
     ],
@@ -128,6 +132,7 @@ def test_runs_of_a_batch_grow_each_as_it_needs(little_room, monkeypatch, least_r
     assert runs.num_samples[1] > 2 * runs.num_samples[0]
 
 
+@pytest.mark.slow
 def test_a_batch_in_one_program_for_each_run_is_the_same(monkeypatch):
     options = {"sampler": jn.Rejection(), "num_live": 30, "tolerance": 0.5}
     on_host = jn.run_many(KEY, line_model(), 3, **options)

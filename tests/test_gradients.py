@@ -37,6 +37,7 @@ def test_values_and_gradients_match_closed_forms():
         assert abs(misses.mean()) < 0.01 + 4.5 * misses.std() / 200**0.5
 
 
+@pytest.mark.slow
 def test_gradient_ascent_finds_the_best_hyperparameter():
     scale = 3.0
     for key in jax.random.split(KEY, 10):

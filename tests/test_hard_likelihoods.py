@@ -143,6 +143,7 @@ def test_nan_is_counted():
     assert f"NaN at {result.num_nan:,} of" in result.summary()
 
 
+@pytest.mark.slow
 def test_small_mode_keeps_its_mass():
     runs = jn.run_many(KEY, hard_model("narrow second mode"), 60)
     masses = np.sum(runs.weights * (runs.samples[..., 0] > 0.65), axis=1)

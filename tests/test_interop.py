@@ -105,6 +105,7 @@ def test_numpyro_distributions_as_leaves(ours, reference):
     np.testing.assert_allclose(np.sort(values), reference.ppf(levels), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_joint_numpyro_distributions():
     def model():
         numpyro.sample("shares", dist.Dirichlet(jnp.ones(3)).expand([2]))

@@ -91,6 +91,7 @@ assert_right(jn.run_many(KEY, model, 2, **options), log_z)
 """
 
 
+@pytest.mark.slow
 def test_gaussian_processes_in_the_likelihood_the_prior_and_the_sampler():
     with start_python(PROCESSES) as process:
         try:

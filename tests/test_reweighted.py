@@ -74,6 +74,7 @@ def test_under_jit(name):
     assert_right(jax.jit(jn.run)(KEY, model), CASES[name][1], most_error=0.012)
 
 
+@pytest.mark.slow
 def test_the_error_of_the_normalisation_is_in_the_bar(tmp_path):
     model = jn.Model(near, priors.Reweighted(PLANE, in_disc))
     runs = jn.run_many(KEY, model, 24)
