@@ -17,6 +17,7 @@ from jaxnest.geometry.factors import cholesky_with_inverse, gram_schmidt_with_in
 from jaxnest.geometry.mixture import draw_mixture, fit_mixture, mixture_log_density
 from jaxnest.geometry.near import BOXES, count_balls, make_region, try_region
 from jaxnest.geometry.radius import draw_membership
+from jaxnest.geometry.tails import fit_squeeze
 from jaxnest.numerics.sums import running_sum, sum_short_axis, sums
 
 METRICS = {"euclidean": "euclidean", "supremum": "chebyshev"}
@@ -209,3 +210,25 @@ def test_sums_match_numpy(points):
 def test_long_running_sum_keeps_its_digits(float32):
     values = np.full(10**6, 1 / 400, "f4")
     np.testing.assert_allclose(running_sum(values), np.cumsum(values, dtype=float), rtol=1e-6)
+
+
+def test_heavy_tails_are_squeezed_and_the_density_follows():
+    rng = np.random.default_rng(0)
+    points = np.c_[rng.standard_t(2, (2000, 4)), rng.normal(size=2000)]
+    squeeze = jax.jit(fit_squeeze)(points)
+    assert np.all(squeeze.rate[:4] > 0) and squeeze.rate[4] == 0
+    y = squeeze.apply(points[:5])
+    np.testing.assert_allclose(squeeze.undo(y), points[:5], atol=1e-12)
+
+    def log_density(one):
+        def undo(one):
+            return squeeze.undo(one[None])[0]
+
+        return -jnp.sum(undo(one) ** 2) / 2 + jnp.linalg.slogdet(jax.jacfwd(undo)(one))[1]
+
+    expected = jax.jit(jax.vmap(jax.value_and_grad(log_density)))(y)
+    found = squeeze.density(points[:5], -np.sum(points[:5] ** 2, axis=1) / 2, -points[:5])
+    for a, b in zip(found, expected):
+        np.testing.assert_allclose(a, b, rtol=1e-9)
+    thin = points[:, :1] * [1, 2, 1, 3, 1] + 1e-3 * points[:, 4:] * points[:, ::-1]
+    assert not jax.jit(fit_squeeze)(thin + points[:, 4:] * [1, 0, 2, 0, 3]).rate.any()

@@ -52,7 +52,7 @@ _CAP_ITERATIONS = 8
 _WANTED_SPREAD, _TOLERABLE_SPREAD = 0.45, 0.85
 # From one batch to the next. Slow growth leaves the schedule time to settle.
 _MOST_GROWTH = 4
-# A batch that grew by more is not trusted to have found its own error.
+# A batch that grew by more is trusted to have found its own error only if its weights are even.
 _SETTLED_GROWTH = 3
 # Shorter paths count for less than their variance alone would say, as it is hard to measure.
 _FADING_POWER = 2
@@ -194,9 +194,8 @@ def _close_batch(state: State, annealing: Annealing) -> State:
     annealing = annealing._replace(unrest=unrest)
     variance, missed = after.variance + unrest, missed_by_paths(annealing)
     wanted = xp.where(has_target(state.goals), wanted_error(state), _DEFAULT_ERROR)
-    has_settled = (annealing.fading > _SETTLED_GROWTH**-_FADING_POWER) & (
-        spread < _TOLERABLE_SPREAD
-    )
+    has_grown = annealing.fading <= _SETTLED_GROWTH**-_FADING_POWER
+    has_settled = spread < xp.where(has_grown, _WANTED_SPREAD / 2, _TOLERABLE_SPREAD)
     effective_size = by_effective_size(annealing.slots.weights).sum()
     schedule, spent = _retuned(annealing), state.tally.num_evals - annealing.begun_at
     is_cheap = spent < draws_allowed(state, is_too_noisy=np.False_)

@@ -17,6 +17,7 @@ from jaxnest.core.task import can_afford, count_values
 from jaxnest.geometry.chart import Chart
 from jaxnest.geometry.ellipsoids import Ellipsoid
 from jaxnest.geometry.regression import fit_with_scores
+from jaxnest.geometry.tails import Squeeze, fit_squeeze
 from jaxnest.numerics.kernels import kernel
 from jaxnest.numerics.normal import log_normal_density
 from jaxnest.numerics.randomness import draw_uniform, words_at
@@ -59,14 +60,17 @@ def _num_modes(state: State) -> Array:
     return xp.where(are_few_of_many, 1, xp.maximum(count, 1)).astype(np.int32)
 
 
-@kernel(3)
+@kernel(4)
 def _fit_gaussian(
-    points: Array, answer: tuple[Array, Array], seam: Array, chart: Chart
-) -> Ellipsoid:
+    points: Array, answer: tuple[Array, Array], seam: Array, has_one_mode: Array, chart: Chart
+) -> tuple[Squeeze, Ellipsoid]:
     z, (values, gradients) = chart.to_normal(points, seam), answer
-    return fit_with_scores(
+    centre, rate = fit_squeeze(z)
+    squeeze = Squeeze(centre, rate * has_one_mode)
+    density = squeeze.density(
         z, values + log_normal_density(z), chart.normal_gradient(gradients, z) - z
     )
+    return squeeze, fit_with_scores(squeeze.apply(z), *density)
 
 
 @jax.tree_util.register_dataclass
@@ -115,9 +119,10 @@ class PathStart:
         settings, annealing, xp = state.settings, state.annealing, array_module(state.num_evals)
         assert annealing is not None and state.refinement is not None
         seam, num_modes, count = state.refinement.seam, _num_modes(state), annealing.paths.room
-        gaussian = _fit_gaussian(self.points, self.answer, seam, settings.chart)
+        has_modes = (num_modes > 1) & (count > 1)
+        fitted = _fit_gaussian(self.points, self.answer, seam, ~has_modes, settings.chart)
         modes = branch(
-            (num_modes > 1) & (count > 1),
+            has_modes,
             lambda: importance.fit(self.points, seam, num_modes, settings.chart, count),
             lambda: jax.tree.map(xp.zeros_like, annealing.paths.modes),
         )
@@ -126,7 +131,7 @@ class PathStart:
         for_offset = words_at(state.seed, state.tally.num_evals, Stream.TIES)
         offset = fetch(draw_uniform(for_offset, (), seam.dtype))
         samples = resampled([nested], settings.num_paths - settings.refine_batch, offset)
-        paths = start_paths(words, gaussian, modes, samples, seam, course_of(settings))
+        paths = start_paths(words, *fitted, modes, samples, seam, course_of(settings))
         return annealing._replace(
             paths=paths, clock=xp.full((), -1, np.int32), is_open=xp.ones((), bool)
         )

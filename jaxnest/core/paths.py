@@ -18,6 +18,7 @@ from jaxnest.geometry.chart import Chart
 from jaxnest.geometry.ellipsoids import Ellipsoid
 from jaxnest.geometry.factors import cholesky_with_inverse
 from jaxnest.geometry.mixture import Mixture, draw_mixture, mixture_log_density
+from jaxnest.geometry.tails import Squeeze
 from jaxnest.numerics.arrays import matmul
 from jaxnest.numerics.kernels import kernel
 from jaxnest.numerics.normal import in_support, log_normal_density
@@ -60,8 +61,10 @@ class Spot(NamedTuple):
 class Paths(NamedTuple):
     """The forward ones come first."""
 
+    squeeze: Squeeze
+    """Of the normal space. The frame and q lie in its image."""
     frame: Ellipsoid
-    """The moves' metric in the normal space. With one mode, it is also the fit."""
+    """The moves' metric. With one mode, it is also the fit."""
     modes: Mixture
     """q, if it has several modes. Otherwise its weights are zero."""
     spot: Spot
@@ -140,6 +143,7 @@ def blank_paths(modes: Mixture, count: int, xp: Any = jnp) -> Paths:
         ratio_gradient=vectors,
     )
     return Paths(
+        squeeze=Squeeze(centre=zeros(ndim), rate=zeros(ndim)),
         frame=modes.frame,
         modes=modes,
         spot=spot,
@@ -158,9 +162,15 @@ def _widening(ndim: int) -> float:
     return 1 + _WIDENING / ndim**0.5
 
 
-@kernel(5)
+@kernel(6)
 def start_paths(
-    words: Array, gaussian: Ellipsoid, modes: Mixture, samples: Array, seam: Array, course: Course
+    words: Array,
+    squeeze: Squeeze,
+    gaussian: Ellipsoid,
+    modes: Mixture,
+    samples: Array,
+    seam: Array,
+    course: Course,
 ) -> Paths:
     """q is wider than the fit: a path gains little weight from a tail that q has cut off."""
     ndim, frame, components = len(seam), gaussian, modes.components
@@ -174,12 +184,15 @@ def start_paths(
         within = Ellipsoid(centre, matmul(axes, outer), matmul(outer_inverse, inverse))
         from_modes = within, within.whiten(draw_mixture(modes, uniform))
         frame, drawn = select(modes.weights.any(), from_modes, (frame, drawn))
-    position = jnp.concatenate([drawn, frame.whiten(course.chart.to_normal(samples, seam))])
-    return blank_paths(modes, len(position))._replace(frame=frame, position=position)
+    samples = squeeze.apply(course.chart.to_normal(samples, seam))
+    position = jnp.concatenate([drawn, frame.whiten(samples)])
+    return blank_paths(modes, len(position))._replace(
+        squeeze=squeeze, frame=frame, position=position
+    )
 
 
 def _q(paths: Paths) -> tuple[Array, Array]:
-    """Its log density in the normal space, and the gradient of that in the frame."""
+    """Its log density, and the gradient of that in the frame."""
     position, frame = paths.position, paths.frame
     ndim, widening = position.shape[1], _widening(position.shape[1])
 
@@ -223,7 +236,7 @@ def drift(
         lambda: paths,
     )
     position = paths.position + paths.step[:, None] * paths.velocity
-    normal = paths.frame.centre + matmul(position, paths.frame.axes)
+    normal = paths.squeeze.undo(paths.frame.centre + matmul(position, paths.frame.axes))
     points = course.chart.from_normal(normal, seam)
     valid = in_support(points, course.chart.normal)
     candidates = Candidates(jnp.where(valid[:, None], points, 0.5), valid)
@@ -269,8 +282,12 @@ def kick(
     course: Course,
 ) -> Paths:
     normal, (values, gradients), (log_q, q_gradient) = paths.normal, answer, _q(paths)
-    log_ratio = values - best + log_normal_density(normal) - log_q
-    gradients = matmul(course.chart.normal_gradient(gradients, normal) - normal, paths.frame.axes.T)
+    log_p, gradients = paths.squeeze.density(
+        normal,
+        values - best + log_normal_density(normal),
+        course.chart.normal_gradient(gradients, normal) - normal,
+    )
+    log_ratio, gradients = log_p - log_q, matmul(gradients, paths.frame.axes.T)
     new = Spot(
         position=paths.position,
         points=points,
