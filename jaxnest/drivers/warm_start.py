@@ -30,6 +30,8 @@ from jaxnest.results.status import RunWarning, Status
 _WITNESS_SPACING, _THIN_SPACING = 12, 3
 # A chain of starts thins the samples out. The first limit is for a finish, the second for rounds.
 _MOST_SPACING, _MOST_SPACING_TO_GO_ON = 12, 4
+# In nats, about a linear trend of the change. With more, the earlier posterior would mislead.
+_MOST_MISFIT = 0.4
 # Another batch size may round ln L differently, by about so many floats.
 _ROUNDING_IN_FLOATS = 200
 _SOUND = (Status.CONVERGED, Status.RUNNING, Status.MAX_EVALS, Status.MAX_SAMPLES)
@@ -135,7 +137,10 @@ def _with_guess(state: State, start: Result, trail: Trail, earlier: Earlier, val
     points, draws = trail.points[earlier.rows].astype(float), trail.points[is_drawn]
     centre = roots**2 @ points
     terms = roots[:, None] * (points - centre)
-    slope = np.linalg.lstsq(terms, roots * (change - roots**2 @ change))[0]
+    change = roots * (change - roots**2 @ change)
+    slope = np.linalg.lstsq(terms, change)[0]
+    if np.linalg.norm(change - terms @ slope) > _MOST_MISFIT:
+        return state
     log_weights = start.log_weights[is_drawn] + (draws - centre) @ slope
     return with_posterior(state, draws, np.exp(normalise(log_weights)[1]))
 
