@@ -26,7 +26,7 @@ from jaxnest.results.evidence import normalise
 
 # A peak with this share of the mass gets a component of its own.
 _LEAST_SHARE_OF_MODE = 0.02
-# Peaks whose Laplace approximations hold so little of Z are a few of countless ones. A component
+# Peaks that fill their list, yet hold so little of Z, are a few of countless ones. A component
 # for each would be no better than one for all, and cost more at every leap.
 _NATS_SHORT_OF_Z = 15
 # An end of a path counts for at most this many of the other samples.
@@ -56,7 +56,8 @@ def _num_modes(state: State) -> Array:
         return xp.ones((), np.int32)
     log_mass, log_shares = normalise(state.scouting.peaks.log_mass)
     count = xp.sum(xp.exp(log_shares) > _LEAST_SHARE_OF_MODE)
-    are_few_of_many = log_mass < state.log_z - _NATS_SHORT_OF_Z
+    is_full = (state.scouting.peaks.log_mass > -np.inf).all()
+    are_few_of_many = is_full & (log_mass < state.log_z - _NATS_SHORT_OF_Z)
     return xp.where(are_few_of_many, 1, xp.maximum(count, 1)).astype(np.int32)
 
 
