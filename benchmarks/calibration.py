@@ -30,14 +30,14 @@ def calibrate(cases: list[tuple[problems.Problem, int, dict[str, Any]]]) -> None
 
 def defaults() -> None:
     small = [problem for problem in PROBLEMS.values() if problem.ndim <= 10]
-    calibrate([(problem, 200, {}) for problem in (*small, problems.funnel(3))])
+    calibrate([(problem, 100, {}) for problem in (*small, problems.funnel(3))])
 
 
 def targets() -> None:
     precise, frugal = {"target_error": 0.003}, {"target_error": 0.01, "num_live": 150}
     calibrate(
-        [(PROBLEMS[name], 200, precise) for name in ("loggamma2", "corrgauss8")]
-        + [(PROBLEMS[name], 200, frugal) for name in ("loggamma2", "corrgauss8", "loggamma10")]
+        [(PROBLEMS[name], 100, precise) for name in ("loggamma2", "corrgauss8")]
+        + [(PROBLEMS[name], 100, frugal) for name in ("loggamma2", "corrgauss8", "loggamma10")]
     )
 
 

@@ -96,6 +96,12 @@ def test_an_earlier_estimate_that_is_wrong_is_dropped(line_result):
     assert_right(jn.run(KEY, line_model(), start=wrong), line_log_z(), most_error=0.0051)
 
 
+def test_a_small_shift_in_float32_is_not_taken_for_rounding(float32):
+    earlier = jn.run(KEY, line_model(offset=-1000.0))
+    state = jn.init(KEY, line_model(offset=-1000.01), start=earlier)
+    assert state.front.explored and state.refinement.earlier_variance == np.inf
+
+
 def test_error_bars_are_true_along_a_chain_of_starts(line_result):
     result, scores = line_result, []
     for index in range(20):

@@ -34,6 +34,8 @@ _MOST_SPACING, _MOST_SPACING_TO_GO_ON = 12, 4
 _MOST_MISFIT = 0.4
 # Another batch size may round ln L differently, by about so many floats.
 _ROUNDING_IN_FLOATS = 200
+# In error bars of the earlier ln Z.
+_NEGLIGIBLE_SHIFT = 0.1
 _SOUND = (Status.CONVERGED, Status.RUNNING, Status.MAX_EVALS, Status.MAX_SAMPLES)
 
 
@@ -113,7 +115,12 @@ def _is_same(start: Result, earlier: Earlier, values: _Values) -> bool:
     witnesses = earlier.thinned(_WITNESS_SPACING / start.num_live)
     present = values.at(witnesses.rows)
     rounding = _ROUNDING_IN_FLOATS * np.finfo(present.dtype).eps
-    return start._levels is None and np.allclose(present, witnesses.old_values, rounding, rounding)
+    old = witnesses.old_values
+    if start._levels is not None or not np.allclose(present, old, rounding, rounding):
+        return False
+    # In float32, a real change can be as small as the rounding, but it does not average out.
+    shift = witnesses.weights(old) @ np.where(present == old, 0, present - old)
+    return bool(abs(shift) < _NEGLIGIBLE_SHIFT * start.log_z_err)
 
 
 def _fewest_that_serve(

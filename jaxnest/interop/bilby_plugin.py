@@ -169,7 +169,12 @@ class Jaxnest(NestedSampler):
             functions.log_likelihood, functions.transform, self.ndim, periodic=periodic, pool=pool
         )
         options |= {name: self.kwargs[name] for name in _OPTIONS if self.kwargs[name] is not None}
-        return to_host(run(self.kwargs["seed"], model, **options))
+        try:
+            return to_host(run(self.kwargs["seed"], model, **options))
+        except ValueError as error:
+            if options["checkpoint"] and str(options["checkpoint"]) in str(error):
+                error.add_note("In bilby, take another label, or pass resume=False to replace it.")
+            raise
 
     def run_sampler(self) -> Any:
         checkpoint = self._checkpoint()
