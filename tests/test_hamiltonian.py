@@ -45,9 +45,12 @@ def test_annealed_paths_finish_a_curved_posterior_and_resume_bit_for_bit(tmp_pat
     assert_same(jn.run(KEY, RIDGES, checkpoint=path, **options), result)
 
 
-@pytest.mark.slow
-def test_both_drivers_anneal_and_the_default_gets_there_in_float32(float32):
+def test_the_default_anneals_in_float32(float32):
     assert_right(jn.run(KEY, RIDGES), RIDGES_LOG_Z, most_error=0.05)
+
+
+@pytest.mark.slow
+def test_the_default_anneals_in_float32_under_jit(float32):
     assert_right(jax.jit(lambda key: jn.run(key, RIDGES))(KEY), RIDGES_LOG_Z, most_error=0.05)
 
 

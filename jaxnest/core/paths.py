@@ -293,7 +293,8 @@ def kick(
         points=points,
         log_likelihood=values,
         log_q=log_q,
-        log_ratio=jnp.where(jnp.isnan(log_ratio), -jnp.inf, log_ratio),
+        # Far out, the slope of the squeeze overflows before the prior's density does.
+        log_ratio=jnp.where(log_ratio < jnp.inf, log_ratio, -jnp.inf),
         q_gradient=q_gradient,
         ratio_gradient=gradients - q_gradient,
     )
