@@ -25,11 +25,16 @@ def spread_of(settings: Settings) -> Spread:
     return Spread(is_native=is_native, batch_size=settings.batch_size, devices=settings.devices)
 
 
+def with_padding_marked(points: Any, valid: Any, model: Evaluator) -> Any:
+    """As rows of NaN, for a Python likelihood to skip."""
+    if not model.is_python:
+        return points
+    points, valid = fetch(points), fetch(valid)
+    return array_module(points, valid).where(valid[..., None], points, np.nan)
+
+
 def answer(task: Task, request: Any, model: Evaluator, spread: Spread) -> Any:
-    points = request.points
-    if model.is_python:
-        points, valid = fetch(points), fetch(request.valid)
-        points = array_module(points, valid).where(valid[..., None], points, np.nan)
+    points = with_padding_marked(request.points, request.valid, model)
     if isinstance(task, PathStart) and not spread.batch_size:  # its one batch is very large
         spread = spread._replace(batch_size=task.block)
     return (model.with_gradients if task.wants_gradients else model.log_likelihoods)(points, spread)

@@ -14,7 +14,7 @@ from jaxnest.core.replay import replayed
 from jaxnest.core.settings import LARGEST_BUDGET, Cost, Goals, Settings
 from jaxnest.core.state import State, Tally
 from jaxnest.core.task import count_values
-from jaxnest.drivers.ends import first_state, spread_of
+from jaxnest.drivers.ends import first_state, spread_of, with_padding_marked
 from jaxnest.model.evaluation import Evaluator
 from jaxnest.numerics.arrays import float_dtype
 from jaxnest.numerics.normal import normal_axes, to_normal, to_unit
@@ -84,8 +84,7 @@ class _Values:
         for first in range(0, len(new), size := settings.num_live):
             index = np.arange(first, first + size)
             batch, valid = self._points[new.take(index, mode="clip")], index < len(new)
-            if self._model.is_python:
-                batch[~valid] = np.nan
+            batch = with_padding_marked(batch, valid, self._model)
             answer = self._model.log_likelihoods(batch, spread_of(settings))
             self.tally, values = count_values(self.tally, answer, valid, Cost(settings.cost(size)))
             self._known[new[index[valid]]] = values[valid]

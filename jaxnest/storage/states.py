@@ -95,10 +95,9 @@ def write_state(
 
 
 def read_result_so_far(header: dict[str, Any], arrays: dict[str, Any]) -> Result:
-    columns = {name.removeprefix(f"{members.SO_FAR}/"): array for name, array in arrays.items()}
-    return read_result(
-        header[members.SO_FAR], {k: v for k, v in columns.items() if k not in arrays}
-    )
+    prefix = f"{members.SO_FAR}/"
+    own = {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
+    return read_result(header[members.SO_FAR], own)
 
 
 def _saved_scratch(part: str, header: dict[str, Any], arrays: dict[str, Any], like: Any) -> Any:
