@@ -1,6 +1,7 @@
 """Timing and reporting for the benchmarks. Importing it switches on float64."""
 
 import argparse
+import json
 import os
 import statistics
 import time
@@ -57,6 +58,24 @@ def race(
         for action, times in zip(actions, seconds):
             times += [timed(action, seed)[0] for seed in seeds]
     return [statistics.median(times[calls_per_turn:]) for times in seconds]
+
+
+class Log:
+    """Keeps each measurement in a file, if there is one, so that a long script can go on."""
+
+    def __init__(self, path: Path | None) -> None:
+        self._path = path
+
+    def recall(self, name: str, measure: Callable[..., Any], *args: Any) -> Any:
+        if self._path is None:
+            return measure(*args)
+        self._path.touch()
+        known = dict(map(json.loads, self._path.read_text().splitlines()))
+        if name not in known:
+            known[name] = measure(*args)
+            with self._path.open("a") as file:
+                print(json.dumps([name, known[name]]), file=file)
+        return known[name]
 
 
 def print_header(*names: str) -> None:

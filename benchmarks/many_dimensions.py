@@ -4,7 +4,6 @@ Cost is warm seconds x RMSE². Every sampler works where the prior is a standard
 """
 
 import argparse
-import math
 import resource
 from collections.abc import Callable
 from functools import partial
@@ -14,28 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from common import machine, print_header, print_row, timed
 from gradient_peers import PEERS
+from harder_problems import Case, bananas
 from jax.scipy.stats import norm
 from scipy import special, stats
 
 import jaxnest as jn
 from jaxnest.priors import HalfNormal, Normal, Uniform
 
-Case = tuple[jn.Model, float]
-
-
-def bananas(ndim: int) -> Case:
-    """Jia and Seljak's (2020) rotated Rosenbrock ridges. This and the next two are theirs."""
-    turn = stats.special_ortho_group.rvs(ndim, random_state=1)
-
-    def log_likelihood(x: Any) -> Any:
-        first, second = jnp.split(turn @ x, 2)
-        return -jnp.sum(100 * (second - first**2) ** 2 + (1 - first) ** 2)
-
-    prior = Uniform(np.full(ndim, -15), 15)
-    return jn.Model(log_likelihood, prior), ndim * (math.log(math.pi / 10) / 2 - math.log(30))
-
 
 def cauchy(ndim: int) -> Case:
+    """Like `bananas` and `ring`, this is Jia and Seljak's (2020)."""
+
     def log_likelihood(x: Any) -> Any:
         return jnp.sum(jnp.log(sum(1 / (1 + (x - c) ** 2) for c in (-5, 5)) / (2 * np.pi)))
 

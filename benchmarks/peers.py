@@ -34,14 +34,20 @@ def identity(u: Any) -> Any:
     return u
 
 
-def jaxnest(problem: Problem, **options: Any) -> Runner:
-    model = problem.model
-
+def runner_of(model: jn.Model, **options: Any) -> Runner:
     def run(seed: int) -> Outcome:
         result = jn.run(jax.random.key(seed), model, **options)
         return Outcome(float(result.log_z), float(result.log_z_err), int(result.num_evals))
 
     return run
+
+
+def jaxnest(problem: Problem, **options: Any) -> Runner:
+    return runner_of(problem.model, **options)
+
+
+def from_numpy(problem: Problem) -> Runner:
+    return runner_of(jn.from_numpy(problem.log_likelihood, identity, problem.ndim, vectorized=True))
 
 
 def blackjax_kernel(log_likelihood: Callable[[Any], Any], ndim: int, num_delete: int) -> Any:
@@ -167,5 +173,19 @@ def nautilus(problem: Problem) -> Runner:
         )
         sampler.run()
         return Outcome(sampler.log_z, sampler.n_eff**-0.5, sampler.n_like)
+
+    return run
+
+
+def pocomc(problem: Problem) -> Runner:
+    """Vectorised, on its defaults."""
+    import pocomc as library
+    from scipy import stats
+
+    def run(seed: int) -> Outcome:
+        prior = library.Prior([stats.uniform()] * problem.ndim)
+        sampler = library.Sampler(prior, problem.log_likelihood, vectorize=True, random_state=seed)
+        sampler.run(progress=False)
+        return Outcome(*sampler.evidence(), sampler.calls)
 
     return run

@@ -42,6 +42,8 @@ class ImportanceDraws(NamedTuple):
     log_density: Array
     luck: Array
     """Uniform numbers that decide which draw a slot keeps."""
+    factor: Array
+    """On each weight, once it is capped."""
 
 
 def num_components(settings: Settings) -> int:
@@ -126,4 +128,5 @@ def draw(mixture: Mixture, seam: Array, words: Array, chart: Chart, size: int) -
         valid=valid,
         log_density=_density_over_prior(mixture, normal),
         luck=uniform[0],
+        factor=jnp.ones((), points.dtype),
     )

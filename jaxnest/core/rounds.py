@@ -55,6 +55,7 @@ def live_points(state: State) -> LivePoints:
         periodic=state.settings.chart.periodic,
         normal=state.settings.chart.normal,
         may_leap=state.settings.may_leap,
+        may_be_guided=state.settings.may_be_guided,
     )
 
 

@@ -10,13 +10,15 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxnest.core.nested import weigh_nested, with_seam
 from jaxnest.core.settings import Cost, Settings
 from jaxnest.core.state import Scouting, State, Stream, Tally, eval_limit, num_nested
 from jaxnest.core.task import can_afford, count_values
 from jaxnest.geometry.chart import Chart
+from jaxnest.geometry.ellipsoids import fit_covariance
+from jaxnest.geometry.norms import squared_distances
 from jaxnest.geometry.peaks import (
     Climbers,
     blank_peaks,
@@ -41,6 +43,8 @@ _ONE_LEFT_BEHIND_IN = 20
 _SHARE_OF_EVALS, _SHARE_OF_EVALS_IN_DOUBT, _NEGLIGIBLE_UNSEEN = 0.05, 1.0, 0.005
 # And to this many waves, which have then tried most rows of the record.
 _MOST_WAVES, _MOST_WAVES_IN_DOUBT = 6, 32
+# About as many as a layer of a default run's record has.
+_POINTS_IN_LAYER = 512
 # Each wave starts from other rows of the record.
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
@@ -52,7 +56,7 @@ class Trials(NamedTuple):
 
 
 def blank_scouting(settings: Settings, xp: Any) -> Scouting:
-    count, ndim, none = settings.refine_batch, settings.ndim, xp.zeros((), np.int32)
+    count, ndim, none = settings.num_scouts, settings.ndim, xp.zeros((), np.int32)
     vectors, numbers = xp.zeros((count, ndim), float_dtype()), xp.zeros(count, float_dtype())
     climbers = Climbers(
         position=vectors,
@@ -101,11 +105,39 @@ def _climb(
 _with_new_peaks = kernel()(with_new_peaks)
 
 
+def _even_rows(state: State, scouting: Scouting, count: int) -> Array:
+    xp = array_module(state.num_evals)
+    shares = (
+        xp.arange(count, dtype=np.int32) + (scouting.num_waves * _GOLDEN_RATIO + 0.5) % 1
+    ) / count
+    return xp.minimum((shares * num_nested(state)).astype(np.int32), num_nested(state) - 1)
+
+
+@kernel()
+def _gaps(layers: Array) -> Array:
+    """For the points of each layer but the last, the distance² to the nearest of the next."""
+
+    def between(pair: tuple[Array, Array]) -> Array:
+        lower, higher = map(fit_covariance(pair[1]).whiten, pair)
+        return jnp.min(squared_distances(lower, higher), axis=1)
+
+    return lax.map(between, (layers[:-1], layers[1:]))
+
+
+def _lonely_rows(state: State, scouting: Scouting, count: int) -> Array:
+    """A mode that dies out leaves samples that have no higher ones near them. Each wave takes the
+    next loneliest from each layer of the record.
+    """
+    xp, size = array_module(state.num_evals), _POINTS_IN_LAYER
+    index = _even_rows(state, scouting, (count + 1) * size).reshape(-1, size)
+    order = xp.argsort(-fetch(_gaps(rows(state.record.points, index))), axis=1, stable=True)
+    return index[xp.arange(count), order[:, scouting.num_waves % size]]
+
+
 def _start_wave(state: State, scouting: Scouting, seam: Array) -> Scouting:
-    xp, half = array_module(state.num_evals), state.settings.refine_batch // 2
+    xp, half = array_module(state.num_evals), state.settings.num_scouts // 2
     places = xp.arange(half, dtype=np.int32)
-    shares = (places + (scouting.num_waves * _GOLDEN_RATIO + 0.5) % 1) / half
-    index = xp.minimum((shares * num_nested(state)).astype(np.int32), num_nested(state) - 1)
+    index = (_lonely_rows if state.settings.is_frugal else _even_rows)(state, scouting, half)
     starts = rows(state.record.points, index)
     strangers = -1 - places - state.tally.num_evals
     founders = xp.concatenate([rows(state.record.founder, index), strangers])
@@ -123,11 +155,14 @@ def _close_wave(state: State, scouting: Scouting) -> Scouting:
     num_waves, spent = scouting.num_waves + 1, state.tally.num_evals - state.front.explored_at
     nested_evals = state.front.explored_at - state.front.begun_at
     is_spent = spent * ((num_waves + 0.5) / num_waves) > share * nested_evals
+    full_waves = num_waves * state.settings.num_scouts / state.settings.refine_batch
+    is_spent |= full_waves >= xp.where(in_doubt, _MOST_WAVES_IN_DOUBT, _MOST_WAVES)
+    finds_more = ((peaks.height > -np.inf) & ~peaks.is_confirmed).any()
     return scouting._replace(
         peaks=peaks,
         num_waves=num_waves,
         clock=xp.full((), -1, np.int32),
-        finished=is_spent | (num_waves >= xp.where(in_doubt, _MOST_WAVES_IN_DOUBT, _MOST_WAVES)),
+        finished=is_spent & ~(finds_more & (full_waves < 1)),
     )
 
 
@@ -149,7 +184,7 @@ class Wave:
         assert scouting is not None and refinement is not None
         return cls(
             chart=settings.chart,
-            cost=settings.cost_with_gradients(settings.refine_batch),
+            cost=settings.cost_with_gradients(settings.num_scouts),
             eval_limit=eval_limit(state),
             seam=refinement.seam,
             tally=state.tally,

@@ -42,6 +42,12 @@ _TRAINING_POINTS, _TRAINING_POINTS_PER_DIMENSION = 1.25, 0.5
 _MOST_TRAINING_LIVE_POINTS, _MOST_TRAINING_POINTS = 4 * DEFAULT_NUM_LIVE, 16_000
 # Larger blocks are no faster, and a mixture's density takes memory for each of their rows.
 _LARGEST_BLOCK = 4800
+# A surrogate cannot learn the curvatures of more from the points of a few rounds.
+_MOST_FRUGAL_DIMENSIONS = 64
+# Smaller rounds cannot tell whether a surrogate serves them, and would train it too often.
+_LEAST_GUIDED_ROUND, _MOST_GUIDED_ROUNDS_PER_GENERATION = 50, 4
+# A frugal run sends its scouts in so many small waves, and stops when they find nothing new.
+_FRUGAL_WAVES, _LEAST_SCOUTS = 16, 32
 
 
 class Cost(NamedTuple):
@@ -62,6 +68,7 @@ class Options:
     max_evals: int | None = None
     max_samples: int | None = None
     refine: bool | None = None
+    frugal: bool | None = None
     round_size: int | None = None
     batch_size: int | None = None
     devices: Sequence[Any] | None = None
@@ -76,6 +83,8 @@ class Settings:
     has_gradient: bool
     is_python: bool
     is_factor: bool
+    is_frugal: bool
+    """Whether to spend arithmetic on saving evaluations."""
     num_live: int
     round_size: int
     max_samples: int
@@ -106,6 +115,12 @@ class Settings:
         return 2 * self.num_live
 
     @property
+    def num_scouts(self) -> int:
+        """In a wave."""
+        few = max(2 * (self.num_live // _FRUGAL_WAVES), _LEAST_SCOUTS)
+        return min(few, self.refine_batch) if self.is_frugal else self.refine_batch
+
+    @property
     def num_paths(self) -> int:
         """In a batch of the annealed finish: a `refine_batch` of forward ones, and the backward."""
         return self.refine_batch + self.num_live // 2
@@ -134,6 +149,12 @@ class Settings:
         """Whether `Auto` has trajectories among its ways."""
         is_auto = type(self.sampler) is Auto
         return is_auto and self.has_gradient and self.ndim >= _LEAST_HAMILTONIAN_DIMENSIONS
+
+    @property
+    def may_be_guided(self) -> bool:
+        """Whether `Auto` has a surrogate for its steps."""
+        least = max(_LEAST_GUIDED_ROUND, self.num_live / _MOST_GUIDED_ROUNDS_PER_GENERATION)
+        return self.is_frugal and self.round_size >= least
 
     @property
     def block(self) -> int:
@@ -233,6 +254,15 @@ def _num_slots(options: Options, sampler: Sampler, num_live: int) -> int:
     return math.ceil(wanted / (2 * num_live)) * 2 * num_live
 
 
+def _is_frugal(options: Options, sampler: Sampler, traits: Traits) -> bool:
+    if options.frugal not in (None, True, False):
+        raise TypeError(f"frugal must be True, False or None, but is {options.frugal!r}.")
+    if options.frugal and type(sampler) is not Auto:
+        raise ValueError("frugal=True works with the default sampler. Leave out sampler=.")
+    is_wanted = traits.is_python if options.frugal is None else bool(options.frugal)
+    return is_wanted and type(sampler) is Auto and len(traits.periodic) <= _MOST_FRUGAL_DIMENSIONS
+
+
 def chart_for(traits: Traits, sampler: Sampler) -> Chart:
     """Any sampler but these is promised the unit cube."""
     is_native = type(sampler) in (Auto, Hamiltonian, Slice)
@@ -281,6 +311,7 @@ def configure(traits: Traits, given: dict[str, Any]) -> tuple[Settings, Goals]:
         has_gradient=traits.has_gradient,
         is_python=traits.is_python,
         is_factor=traits.is_factor,
+        is_frugal=_is_frugal(options, sampler, traits),
         num_live=num_live,
         round_size=round_size,
         max_samples=optional("max_samples", whole_number, room, pool),

@@ -13,10 +13,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxnest.core import importance
+from jaxnest.core import importance, screening
 from jaxnest.core.goals import LARGEST_ERROR, draws_allowed, wanted_error
 from jaxnest.core.importance import ImportanceDraws
 from jaxnest.core.nested import Nested, by_effective_size, resampled, weigh_nested, with_seam
+from jaxnest.core.screening import Samples, Screen
 from jaxnest.core.settings import Cost, Settings
 from jaxnest.core.slots import blank_slots, rescaled, with_draws
 from jaxnest.core.state import (
@@ -33,9 +34,11 @@ from jaxnest.core.task import can_afford, count_values
 from jaxnest.geometry.chart import Chart
 from jaxnest.geometry.mixture import Mixture, blank_mixture
 from jaxnest.geometry.peaks import NUM_PEAKS
+from jaxnest.geometry.surrogate import with_lessons
 from jaxnest.numerics.arrays import float_dtype, map_marked_rows, pad_rows, rows, systematic_indices
+from jaxnest.numerics.normal import log_normal_density
 from jaxnest.numerics.randomness import words_at
-from jaxnest.numerics.staging import array_module, branch, fetch, select
+from jaxnest.numerics.staging import array_module, branch, fetch, select, to_host
 from jaxnest.results.checks import rests_on_few_lineages
 from jaxnest.results.evidence import Estimate, normalise
 
@@ -53,8 +56,10 @@ _HOPELESS_MISS = 0.9
 _REFUTING = 5
 # Held-out samples that choose between two fits. One choice hardly flatters what the fit misses.
 _NUM_JUDGES = 512
-# Enough draws to tell their own error.
+# Enough draws to tell their own error. Screened ones are so even that half of this will do.
 _FIRST_STAGE_IN_SLOTS = 2
+# A surrogate learns from the nested samples by this power of their weights, to know the outskirts.
+_LESSON_POWER = 0.2
 # Stages are kept short enough for the next fit to learn from them.
 _MAX_GROWTH, _MAX_STAGE_IN_SLOTS = 3, 64
 # These leave room for what `finish` adds and blends in, and for the noise in a stage's plan.
@@ -75,7 +80,7 @@ def blank_refinement(settings: Settings, xp: Any) -> Refinement:
         cut_off=zeros(),
         num_draws=none,
         stage_start=none,
-        stage_end=none + _FIRST_STAGE_IN_SLOTS * settings.num_slots,
+        stage_end=none + (1 if settings.is_frugal else _FIRST_STAGE_IN_SLOTS) * settings.num_slots,
         stage_is_open=no,
         slots=blank_slots(settings.num_slots, settings.ndim, xp),
         excess=zeros(settings.max_samples),
@@ -83,6 +88,7 @@ def blank_refinement(settings: Settings, xp: Any) -> Refinement:
         finished=no,
         earlier_log_z=zeros(),
         earlier_variance=zeros() + np.inf,
+        screen=screening.blank_screen(settings, xp) if settings.is_frugal else None,
     )
 
 
@@ -121,6 +127,44 @@ def _in_new_unit(state: State, refinement: Refinement, nested: Nested) -> Refine
     )
 
 
+def _samples(state: State, weights: Array, size: int) -> Samples:
+    chosen = systematic_indices(0.5, weights, size)
+    return Samples(*(rows(column, chosen) for column in used_part(state)[0][:2]))
+
+
+def _at_peaks(state: State, refinement: Refinement) -> tuple[Samples, Array] | None:
+    if state.scouting is None:
+        return None
+    position, height = to_host(state.scouting.peaks)[:2]
+    points = state.settings.chart.from_normal(position, refinement.seam)
+    return Samples(points, height - log_normal_density(position)), refinement.peak_weights
+
+
+def _new_screen(state: State, refinement: Refinement, nested: Nested) -> Screen:
+    settings, held_out, xp = state.settings, nested.lineages.held_out, array_module(nested.weights)
+    assert refinement.screen is not None
+    screen = screening.taught(
+        words_at(state.seed, state.tally.num_evals, Stream.LESSONS),
+        refinement.screen,
+        _samples(
+            state, xp.exp(_LESSON_POWER * nested.log_weights) * ~held_out, 2 * settings.num_slots
+        ),
+        _samples(state, nested.weights * ~held_out, settings.training_size),
+        settings.chart,
+    )
+    screen = screening.tuned(
+        words_at(state.seed, state.tally.num_evals, Stream.SCREEN),
+        screen,
+        _proposal(state, refinement),
+        refinement.seam,
+        _samples(state, nested.weights * held_out, _NUM_JUDGES),
+        (state.front.best + nested.log_z + refinement.log_unit).astype(refinement.log_unit.dtype),
+        _at_peaks(state, refinement),
+        settings.chart,
+    )
+    return to_host(screen)
+
+
 def _with_new_fit(state: State, refinement: Refinement, nested: Nested) -> Refinement:
     settings, count = state.settings, len(refinement.mixture.weights)
     record, held_out = used_part(state)[0], nested.lineages.held_out
@@ -128,8 +172,7 @@ def _with_new_fit(state: State, refinement: Refinement, nested: Nested) -> Refin
     # Both sources stand for the posterior; each counts by its effective size.
     sources = [(points, by_effective_size(w)) for points, w in (own, refinement.slots.samples)]
     training = resampled(sources, settings.training_size, 0.5)
-    judges = systematic_indices(0.5, nested.weights * held_out, _NUM_JUDGES)
-    others, values = rows(record.points, judges), rows(record.log_likelihood, judges)
+    others, values = _samples(state, nested.weights * held_out, _NUM_JUDGES)
     log_heights = (values - state.front.best - nested.log_z).astype(values.dtype)
     mixture = importance.better_fit(
         training, others, log_heights, refinement.seam, settings.chart, count
@@ -153,10 +196,17 @@ def _with_new_fit(state: State, refinement: Refinement, nested: Nested) -> Refin
 def _open_stage(state: State, refinement: Refinement, nested: Nested) -> Refinement:
     settings, record, xp = state.settings, used_part(state)[0], array_module(nested.weights)
     refinement = _with_new_fit(state, refinement, nested)
+    if settings.is_frugal:
+        refinement = refinement._replace(screen=_new_screen(state, refinement, nested))
     held_out, proposal = nested.weights * nested.lineages.held_out, _proposal(state, refinement)
 
     def log_density(points: Array) -> Array:
-        return importance.log_density(proposal, refinement.seam, points, settings.chart)
+        plain = importance.log_density(proposal, refinement.seam, points, settings.chart)
+        if refinement.screen is None:
+            return plain
+        return fetch(plain) + fetch(
+            screening.log_promise(refinement.screen, points, plain, settings.chart)
+        )
 
     log_proposal = map_marked_rows(
         log_density, record.points, held_out > 0, num_nested(state), settings.block
@@ -297,21 +347,27 @@ class Stage:
 
     def ask(self) -> tuple[Self, ImportanceDraws]:
         words = words_at(self.seed, self.tally.num_evals, Stream.REFINE)
-        seam = self.refinement.seam
-        return self, importance.draw(self.proposal, seam, words, self.chart, self.size)
+        screen, plain = (
+            self.refinement.screen,
+            (self.proposal, self.refinement.seam, words, self.chart, self.size),
+        )
+        return self, importance.draw(*plain) if screen is None else screening.draw(screen, *plain)
 
     def tell(self, request: ImportanceDraws, answer: Array) -> Self:
-        points, valid, log_proposal, luck = map(fetch, request)
+        points, valid, log_proposal, luck, factor = map(fetch, request)
         tally, values = count_values(self.tally, answer, valid, self.cost)
         xp, old = array_module(values), self.refinement
         log_ratio = values - self.best - (self.nested.log_z + old.log_unit) - log_proposal
         log_ratio = xp.where(xp.isnan(log_ratio), -np.inf, log_ratio)
-        weights = xp.exp(xp.minimum(log_ratio, old.log_cap))
-        cut_off = xp.sum(xp.exp(xp.minimum(log_ratio, 2 * old.log_cap)) - weights)
+        weights = factor * xp.exp(xp.minimum(log_ratio, old.log_cap))
+        cut_off = xp.sum(factor * xp.exp(xp.minimum(log_ratio, 2 * old.log_cap)) - weights)
+        if (screen := old.screen) is not None:
+            screen = screen._replace(lessons=with_lessons(screen.lessons, points, values))
         refinement = old._replace(
             num_draws=old.num_draws + self.size,
             cut_off=(old.cut_off + cut_off).astype(old.cut_off.dtype),
             slots=with_draws(old.slots, old.num_draws, points, values, weights, luck),
+            screen=screen,
         )
         return replace(self, tally=tally, refinement=refinement)
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxnest.core.paths import Paths, Schedule
+from jaxnest.core.screening import Screen
 from jaxnest.core.settings import LARGEST_BUDGET, NUM_PROBES, Goals, Settings
 from jaxnest.core.slots import Slots
 from jaxnest.geometry.mixture import Mixture
@@ -102,6 +103,8 @@ class Refinement(NamedTuple):
     earlier_log_z: Array
     """With `earlier_variance`, the estimate of the same model that the run started from, if any."""
     earlier_variance: Array
+    screen: Screen | None
+    """Of a frugal run."""
 
 
 class Scouting(NamedTuple):
@@ -244,7 +247,7 @@ def _batch_costs(state: State) -> Array:
     settings = state.settings
     costs = {
         Phase.ROUNDS: settings.cost(settings.round_size),
-        Phase.SCOUTS: settings.cost_with_gradients(settings.refine_batch).evals,
+        Phase.SCOUTS: settings.cost_with_gradients(settings.num_scouts).evals,
         Phase.STAGES: settings.cost(settings.refine_batch),
         Phase.PATH_STARTS: settings.cost_with_gradients(settings.training_size).evals,
         Phase.PATHS: settings.cost_with_gradients(settings.num_paths).evals,
@@ -325,5 +328,7 @@ class Stream(IntEnum):
     SCOUTS = auto()
     PATH_STARTS = auto()
     PATHS = auto()
+    LESSONS = auto()
+    SCREEN = auto()
     FACTOR = 64
     """The seed of another run, whose own streams are added to it."""

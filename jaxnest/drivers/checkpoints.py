@@ -75,11 +75,26 @@ def load_checkpoint(
     if settings.may_add_live_points and state.settings.may_add_live_points:
         sizes = ("num_live", "round_size", "num_slots")
         settings = replace(settings, **{name: getattr(state.settings, name) for name in sizes})
+    if options.get("frugal") is None:  # the default of the release that began the run
+        settings = replace(settings, is_frugal=state.settings.is_frugal)
     saved, asked = (
-        {**vars(shapes), **aims._asdict(), "refine": shapes.num_slots > 0}
+        {
+            **vars(shapes),
+            **aims._asdict(),
+            "refine": shapes.num_slots > 0,
+            "frugal": shapes.is_frugal,
+        }
         for shapes, aims in ((state.settings, state.goals), (settings, goals))
     )
-    for name in ("num_live", "round_size", "tolerance", "target_error", "target_ess", "refine"):
+    for name in (
+        "num_live",
+        "round_size",
+        "tolerance",
+        "target_error",
+        "target_ess",
+        "refine",
+        "frugal",
+    ):
         if saved[name] != asked[name]:
             raise mismatch(path, f"its {name} is {saved[name]:g}, not {asked[name]:g}")
     if not np.array_equal(state.seed, seed_words(key)):

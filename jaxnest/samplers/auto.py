@@ -14,6 +14,15 @@ from jaxnest.numerics.kernels import kernel
 from jaxnest.numerics.normal import to_normal
 from jaxnest.numerics.staging import array_module, branch, fetch, select
 from jaxnest.samplers import cluster_ellipsoids, mlfriends
+from jaxnest.samplers.guide import (
+    Guide,
+    after_round,
+    blank_guide,
+    expected_cost,
+    judge_ends,
+    propose_ends,
+    start_guide,
+)
 from jaxnest.samplers.hamiltonian import (
     Hamiltonian,
     HamiltonianState,
@@ -56,6 +65,9 @@ _TRIALS_PER_EVAL = 2
 # digits there.
 _MOST_IN_FAR_TAILS = 0.05
 
+# Steps are guided by a surrogate while that saves this factor of their evaluations.
+_GUIDED_SAVING = 2
+
 
 class Way(IntEnum):
     REGION = 0
@@ -78,6 +90,7 @@ class AutoState(NamedTuple):
     regions: Regions | None
     walk: SliceState
     flights: HamiltonianState | None
+    guide: Guide | None
 
 
 def _least_steps(live: LivePoints) -> int:
@@ -113,14 +126,26 @@ class BySteps(Sampler):
     def propose(
         self, key: Array, state: AutoState, live: LivePoints, size: int
     ) -> tuple[AutoState, Proposal]:
-        walk, proposal = Slice().propose(key, state.walk, live, size)
-        return state._replace(walk=walk), as_arrays(proposal, live, size)
+        def by(walk: SliceState, proposal: Proposal) -> tuple[AutoState, Proposal]:
+            return state._replace(walk=walk), as_arrays(proposal, live, size)
+
+        guide: Any = state.guide
+        return branch(
+            guide is not None and guide.is_on,
+            lambda: by(*propose_ends(key, guide, state.walk, live)),
+            lambda: by(*Slice().propose(key, state.walk, live, size)),
+        )
 
     def update(
         self, key: Array, state: AutoState, live: LivePoints, draws: Draws
     ) -> tuple[AutoState, Draws]:
-        walk, draws = Slice().update(key, state.walk, live, draws)
-        return state._replace(walk=walk), draws
+        guide: Any = state.guide
+        new, walk, ends = branch(
+            guide is not None and guide.is_on,
+            lambda: judge_ends(guide, state.walk, live, draws),
+            lambda: (guide, *Slice().update(key, state.walk, live, draws)),
+        )
+        return state._replace(guide=new, walk=walk), ends
 
 
 @dataclass(frozen=True)
@@ -137,14 +162,14 @@ class ByLeaps(Sampler):
 
 @kernel()
 def _weigh_region(
-    regions: Regions, found: Survey, live: LivePoints, walk_cost: Array
+    regions: Regions, found: Survey, live: LivePoints, worth: Array
 ) -> tuple[Regions, Array]:
-    """The new region, and whether it is expected to cost less than a walk."""
+    """The new region, and whether it is expected to cost less than it is `worth`."""
     builder: Any = mlfriends if live.points.shape[1] <= _MAX_FRIENDS_NDIM else cluster_ellipsoids
     bounds = builder.build_region(regions.bounds, *found, live)
     trials = jnp.exp(bounds.region.log_volume - live.log_volume)
     cost = trials * jnp.maximum(regions.pass_rate, 1 / _TRIALS_PER_EVAL)
-    pays = cost < jnp.maximum(walk_cost, _LEAST_EVALS_PER_POINT)
+    pays = cost < worth
     if any(live.normal):
         edge = -ndtri(jnp.finfo(live.points.dtype).eps ** 0.5)
         is_far = (jnp.abs(live.points) > edge) & np.array(live.normal)
@@ -178,7 +203,8 @@ def _learn(state: AutoState, live: LivePoints) -> AutoState:
             lambda: _learn_from_flights(old, live),
             lambda: old._replace(pace=_forgiven(old.pace, _leaps_expected(live))),
         )
-    return state._replace(generations=generations, walk=walk, flights=flights)
+    guide = None if state.guide is None else after_round(state.guide, live)
+    return state._replace(generations=generations, walk=walk, flights=flights, guide=guide)
 
 
 def _better_walker(state: AutoState) -> tuple[Array, Array]:
@@ -193,13 +219,28 @@ def _better_walker(state: AutoState) -> tuple[Array, Array]:
     return way, xp.where(leaps_win, _EVALS_PER_LEAP * fetch(leaps.length), cost)
 
 
+def _most_cycles(state: AutoState) -> Array:
+    return _better_walker(state)[1] / _GUIDED_SAVING
+
+
+def _is_guided(state: AutoState, live: LivePoints) -> Any:
+    return state.guide is not None and expected_cost(state.guide, live) < _most_cycles(state)
+
+
 def _choose(state: AutoState, live: LivePoints) -> tuple[AutoState, Survey | None]:
     """Also the survey that the region took, if steps can use it too."""
     way, walk_cost = _better_walker(state)
+    xp = array_module(walk_cost)
+    worth = xp.maximum(walk_cost, _LEAST_EVALS_PER_POINT)
+    if state.guide is not None:
+        way = xp.where(_is_guided(state, live), np.int32(Way.STEPS), way)
+        # Friends also refill the modes that a poor surrogate has not learned, and would starve.
+        power = 2 if live.points.shape[1] <= _MAX_FRIENDS_NDIM else 1
+        worth = xp.minimum(worth, expected_cost(state.guide, live) ** power)
     if state.regions is None:
         return state._replace(way=way), None
     found = survey(in_unit_cube(live), state.regions.metric)
-    regions, pays = _weigh_region(state.regions, found, live, walk_cost)
+    regions, pays = _weigh_region(state.regions, found, live, worth)
     way = array_module(fetch(pays)).where(fetch(pays), np.int32(Way.REGION), way)
     return state._replace(way=way, regions=regions), None if any(live.normal) else found
 
@@ -210,6 +251,13 @@ def _start(key: Array, state: AutoState, live: LivePoints, found: Survey | None)
         return _start_walk(key, state.walk, in_own_axes, live)
 
     new = state._replace(walk=branch(state.way == Way.STEPS.value, walk, lambda: state.walk))
+    if (guide := state.guide) is not None:
+        started = branch(
+            (state.way == Way.STEPS.value) & _is_guided(state, live),
+            lambda: start_guide(key, guide, new.walk.chains, live, _most_cycles(state)),
+            lambda: guide,
+        )
+        new = new._replace(guide=started)
     if state.flights is None:
         return new
     flights = branch(
@@ -235,6 +283,7 @@ class Auto(Sampler):
 
     The region is that of `MLFriends` in up to 6 dimensions, and an ellipsoid around each cluster in
     up to 20. The walks measure what they need to forget their start, and the cheapest way wins.
+    In a frugal run, a surrogate of ln L guides the steps.
     """
 
     def init(self, key: Array, live: LivePoints, size: int) -> AutoState:
@@ -258,6 +307,7 @@ class Auto(Sampler):
             regions=regions,
             walk=walk,
             flights=flights,
+            guide=blank_guide(live, size) if live.may_be_guided else None,
         )
 
     def prepare(self, key: Array, state: AutoState, live: LivePoints) -> AutoState:

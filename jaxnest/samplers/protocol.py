@@ -27,8 +27,9 @@ class LivePoints:
     periodic: tuple[bool, ...] = field(metadata={"static": True})
     """Which axes join 1 to 0."""
     normal: tuple[bool, ...] = field(default=(), metadata={"static": True})
-    """Internal, like `may_leap`: the axes on which a built-in sampler gets normal quantiles."""
+    """Internal, like the rest: the axes on which a built-in sampler gets normal quantiles."""
     may_leap: bool = field(default=False, metadata={"static": True})
+    may_be_guided: bool = field(default=False, metadata={"static": True})
 
 
 class Proposal(NamedTuple):

@@ -102,7 +102,7 @@ def learn_from_walk(state: SliceState, live: LivePoints, limits: tuple[int, int]
     return state._replace(pace=adapted_pace(state.pace, *distances, limits))
 
 
-def _num_steps(state: SliceState) -> Array:
+def steps_of(state: SliceState) -> Array:
     return jnp.round(state.pace.length).astype(jnp.int32)
 
 
@@ -118,12 +118,7 @@ def start_walk(key: Array, state: SliceState, found: Survey, live: LivePoints) -
     )
     for_axes, for_pairs = jnp.split(open_uniform(key, (size + 2 * len(points),)), [size])
     directions, is_jump = _directions(for_pairs, points, clusters, width)
-    chains = start_chains(subkey(key, 1), live, size)
-    return SliceState(
-        chains=chains,
-        trail=Trail(start=chains.points, halfway=chains.points),
-        pace=state.pace,
-        bracket=state.bracket._replace(tries=jnp.zeros(size, jnp.int32)),
+    return restarted(state, start_chains(subkey(key, 1), live, size))._replace(
         metric=clusters.metric,
         directions=directions,
         is_jump=is_jump,
@@ -131,6 +126,47 @@ def start_walk(key: Array, state: SliceState, found: Survey, live: LivePoints) -
         width=width,
         tally=jnp.zeros(2),
     )
+
+
+def restarted(state: SliceState, chains: Chains) -> SliceState:
+    return state._replace(
+        chains=chains,
+        trail=Trail(start=chains.points, halfway=chains.points),
+        bracket=state.bracket._replace(tries=jnp.zeros_like(chains.steps)),
+    )
+
+
+def propose_step(
+    key: Array, state: SliceState, live: LivePoints, places: Array
+) -> tuple[SliceState, Proposal]:
+    """`places` tells where each chain stands in the order of the directions."""
+    count, (size, ndim) = num_surveyed(live), state.chains.points.shape
+    chains, old = state.chains, state.bracket
+    uniform = open_uniform(key, (4 + any(live.normal), size)).astype(live.points.dtype)
+    pair, offset, tie, position = uniform[:4]
+    sweep, along = jnp.divmod(places - places // _PAIR_MOVE_EVERY, ndim)
+    row = jnp.where(
+        (places + 1) % _PAIR_MOVE_EVERY == 0,
+        2 * ndim + to_index(pair, count),
+        sweep % 2 * ndim + (state.first_axis + along) % ndim,
+    )
+    takes_ties = (chains.log_likelihood == live.threshold) | (tie < live.tie_share)
+    fresh = old._replace(row=row, low=-offset, high=1 - offset, takes_ties=takes_ties)
+    if any(live.normal):
+        ceiling = _prior_energy(chains.points, live) - 2 * jnp.log(uniform[4])
+        fresh = fresh._replace(ceiling=ceiling)
+    bracket = select(old.tries == 0, fresh, old)
+    position = jnp.where(
+        rows(state.is_jump, bracket.row),
+        jnp.where(position < 0.5, -1, 1),
+        bracket.low + position * (bracket.high - bracket.low),
+    )
+    points = chains.points + position[:, None] * rows(state.directions, bracket.row)
+    valid = chains.steps < steps_of(state)
+    if any(live.normal):
+        valid &= _prior_energy(points, live) <= bracket.ceiling
+    proposal = Proposal(wrap(points, live.periodic), valid)
+    return state._replace(bracket=bracket._replace(position=position)), proposal
 
 
 @dataclass(frozen=True)
@@ -188,38 +224,12 @@ class Slice(Sampler):
     def propose(
         self, key: Array, state: SliceState, live: LivePoints, size: int
     ) -> tuple[SliceState, Proposal]:
-        count, ndim = num_surveyed(live), live.points.shape[1]
-        chains, old = state.chains, state.bracket
-        uniform = open_uniform(key, (4 + any(live.normal), size)).astype(live.points.dtype)
-        pair, offset, tie, position = uniform[:4]
-        sweep, along = jnp.divmod(chains.steps - chains.steps // _PAIR_MOVE_EVERY, ndim)
-        row = jnp.where(
-            (chains.steps + 1) % _PAIR_MOVE_EVERY == 0,
-            2 * ndim + to_index(pair, count),
-            sweep % 2 * ndim + (state.first_axis + along) % ndim,
-        )
-        takes_ties = (chains.log_likelihood == live.threshold) | (tie < live.tie_share)
-        fresh = old._replace(row=row, low=-offset, high=1 - offset, takes_ties=takes_ties)
-        if any(live.normal):
-            ceiling = _prior_energy(chains.points, live) - 2 * jnp.log(uniform[4])
-            fresh = fresh._replace(ceiling=ceiling)
-        bracket = select(old.tries == 0, fresh, old)
-        position = jnp.where(
-            rows(state.is_jump, bracket.row),
-            jnp.where(position < 0.5, -1, 1),
-            bracket.low + position * (bracket.high - bracket.low),
-        )
-        points = chains.points + position[:, None] * rows(state.directions, bracket.row)
-        valid = chains.steps < _num_steps(state)
-        if any(live.normal):
-            valid &= _prior_energy(points, live) <= bracket.ceiling
-        proposal = Proposal(wrap(points, live.periodic), valid)
-        return state._replace(bracket=bracket._replace(position=position)), proposal
+        return propose_step(key, state, live, state.chains.steps)
 
     def update(
         self, key: Array, state: SliceState, live: LivePoints, draws: Draws
     ) -> tuple[SliceState, Draws]:
-        bracket, num_steps = state.bracket, _num_steps(state)
+        bracket, num_steps = state.bracket, steps_of(state)
         tied = (draws.log_likelihood == live.threshold) & bracket.takes_ties
         moves = (draws.log_likelihood > live.threshold) | tied
         walking, jumps = state.chains.steps < num_steps, rows(state.is_jump, bracket.row)

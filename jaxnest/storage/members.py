@@ -121,6 +121,7 @@ SIZES = {
     "live points may grow": "may_add_live_points",
     "slots": "num_slots",
     "batch size": "batch_size",
+    "frugal": "is_frugal",
 }
 
 # Scratch is what a run can make anew from the rest, saved as numbered arrays so that it resumes bit
@@ -128,6 +129,7 @@ SIZES = {
 SCRATCH_LAYOUTS = {
     "sampler": 1,
     "proposal": 1,
+    "screen": 1,
     "peaks": 1,
     "climbers": 1,
     "annealing": 1,

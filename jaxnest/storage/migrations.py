@@ -111,4 +111,4 @@ def migrated(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
         return header, _completed_result(arrays)
     if header["version"] == 1:
         header, arrays = _state_from_1(header, arrays)
-    return header, _completed_state(arrays)
+    return {**header, "sizes": {"frugal": False, **header["sizes"]}}, _completed_state(arrays)

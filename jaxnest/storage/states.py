@@ -64,6 +64,8 @@ def write_state(
         arrays |= named_fields(members.REFINEMENT, used)
         arrays |= named_fields(members.SLOTS, refinement.slots)
         scratch["proposal"] = jax.tree.leaves((refinement.mixture, refinement.seam))
+        if refinement.screen is not None:
+            scratch["screen"] = jax.tree.leaves(refinement.screen)
         if (scouting := state.scouting) is not None:
             found = scouting._replace(climbers=None, clock=None), refinement.peak_weights  # type: ignore[arg-type]
             scratch["peaks"] = jax.tree.leaves(found)
@@ -116,9 +118,10 @@ def _saved_refinement(header: dict[str, Any], arrays: dict[str, Any], settings: 
     saved = blank_refinement(settings, np)._replace(**fields_by_name(members.REFINEMENT, arrays))
     saved = saved._replace(slots=Slots(**fields_by_name(members.SLOTS, arrays)))
     proposal = _saved_scratch("proposal", header, arrays, (saved.mixture, saved.seam))
-    if proposal is False:  # the draws so far still count, and the stage goes on with a new fit
+    screen = saved.screen and _saved_scratch("screen", header, arrays, saved.screen)
+    if proposal is False or screen is False:  # the draws so far count, and a new fit goes on
         return saved._replace(stage_is_open=np.zeros((), bool))  # type: ignore[arg-type]
-    return saved._replace(mixture=proposal[0], seam=proposal[1])
+    return saved._replace(mixture=proposal[0], seam=proposal[1], screen=screen)
 
 
 def _with_saved_finishes(state: State, header: dict[str, Any], arrays: dict[str, Any]) -> State:

@@ -1,0 +1,97 @@
+"""For slow likelihoods: evaluations x RMSE² of `from_numpy`, nautilus and pocoMC, on defaults.
+
+A sampler's own time is the CPU time of the whole run, less what the likelihood took.
+"""
+
+import argparse
+import dataclasses
+import math
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import peers
+from common import PROBLEMS, Log, machine, print_header, print_row
+from harder_problems import FIRST_PLANET, radial_velocities
+from scipy import stats
+
+from jaxnest.problems import Problem
+
+RUNNERS = {"jaxnest": peers.from_numpy, "nautilus": peers.nautilus, "pocoMC": peers.pocomc}
+
+
+def curved(ndim: int) -> Problem:
+    """A rotated Gaussian, with half of its axes narrow and bent into parabolas."""
+    turn, widths = stats.special_ortho_group.rvs(ndim, random_state=0), np.full(ndim, 0.2)
+    widths[: ndim // 2] = 1
+
+    def log_likelihood(u: Any) -> Any:
+        first, second = np.split(30 * (u - 0.5) @ turn, 2, axis=-1)
+        straight = np.concatenate([first, second - (first**2 - 1) / 2], axis=-1)
+        return -np.sum((straight / widths) ** 2, axis=-1) / 2
+
+    log_z = np.sum(np.log(math.sqrt(2 * math.pi) * widths / 30))
+    return Problem(f"curved{ndim}", ndim, log_likelihood, log_z)
+
+
+def problems_with(data: Path | None) -> dict[str, Problem]:
+    chosen = [*(PROBLEMS[name] for name in ("loggamma2", "corrgauss8", "loggamma10")), curved(10)]
+    if data is not None:
+        one_planet = radial_velocities(data / "eprv3_rvs_0001.txt", [FIRST_PLANET])
+        chosen.append(Problem("planet", 7, one_planet, -441.593))
+    return {problem.name: problem for problem in chosen}
+
+
+def measure(sampler: str, problem: Problem, seed: int) -> dict[str, float]:
+    evaluations, in_likelihood = 0, 0.0
+
+    def counted(u: np.ndarray) -> np.ndarray:
+        nonlocal evaluations, in_likelihood
+        began = time.process_time()
+        values = problem.log_likelihood(u)
+        evaluations += len(u)
+        in_likelihood += time.process_time() - began
+        return values
+
+    runner = RUNNERS[sampler](dataclasses.replace(problem, log_likelihood=counted))
+    began = time.process_time()
+    outcome = runner(seed)
+    return {
+        "miss": float(outcome.log_z - problem.log_z),
+        "error": float(outcome.error),
+        "evaluations": evaluations,
+        "own seconds": time.process_time() - began - in_likelihood,
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("problems", nargs="*")
+    parser.add_argument("--data", type=Path, help="the folder with eprv3_rvs_0001.txt")
+    parser.add_argument("--samplers", nargs="+", choices=RUNNERS, default=list(RUNNERS))
+    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--peer-seeds", type=int, default=3)
+    parser.add_argument("--log", type=Path, help="keeps each run, so that the script can go on")
+    options = parser.parse_args()
+    problems, log = problems_with(options.data), Log(options.log)
+    print(machine())
+    print_header(
+        "problem", "sampler", "seeds", "RMSE", "error bar", "evaluations", "own seconds", "cost"
+    )
+    for name in options.problems or problems:
+        for sampler in options.samplers:
+            seeds = options.seeds if sampler == "jaxnest" else options.peer_seeds
+            runs = [
+                log.recall(f"{name} {sampler} {seed}", measure, sampler, problems[name], seed)
+                for seed in range(seeds)
+            ]
+            misses, errors, evaluations, seconds = np.array([[*run.values()] for run in runs]).T
+            rmse, count = np.sqrt(np.mean(misses**2)), evaluations.mean()
+            figures = f"{rmse:.4f}", f"{errors.mean():.4f}", f"{count:,.0f}"
+            costs = f"{np.median(seconds):.3g}", f"{count * rmse**2:.3g}"
+            print_row([name, sampler, seeds, *figures, *costs])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,138 @@
+"""Problems as users pose them, in up to 16 dimensions. docs/benchmarks.md says where to get the
+files that some of them read.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import families
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.stats import norm
+from scipy import special, stats
+
+import jaxnest as jn
+from jaxnest.priors import Dirichlet, Gamma, Normal, Uniform, UnitCube
+
+Case = tuple[jn.Model, float]
+Periods = tuple[float, float]
+FIRST_PLANET, SECOND_PLANET, ANY_PERIOD = (39.8107, 44.6684), (11.4815, 12.8825), (1.25, 1e4)
+
+
+def bananas(ndim: int) -> Case:
+    """Jia and Seljak's (2020) rotated Rosenbrock ridges."""
+    turn = stats.special_ortho_group.rvs(ndim, random_state=1)
+
+    def log_likelihood(x: Any) -> Any:
+        first, second = jnp.split(turn @ x, 2)
+        return -jnp.sum(100 * (second - first**2) ** 2 + (1 - first) ** 2)
+
+    prior = Uniform(np.full(ndim, -15), 15)
+    return jn.Model(log_likelihood, prior), ndim * (math.log(math.pi / 10) / 2 - math.log(30))
+
+
+def funnel(ndim: int) -> Case:
+    """Neal's funnel, in Jia and Seljak's box."""
+    first = families.midpoints(-4, 4, 4000)
+    inside = special.erf(30 / np.exp(first / 2) / 2**0.5) / 60
+    log_z = families.log_mean_exp(stats.norm.logpdf(first) + (ndim - 1) * np.log(inside))
+    prior = Uniform(-4.0, 4.0), families.box(ndim - 1, 30.0)
+    model = jn.Model(
+        lambda p: norm.logpdf(p[0]) + norm.logpdf(p[1], 0, jnp.exp(p[0] / 2)).sum(), prior
+    )
+    return model, log_z
+
+
+def far_tail(sigmas: float) -> Case:
+    """Two measurements that lie far out in their normal prior."""
+    log_z = 2 * stats.norm(0, (1 + 0.05**2) ** 0.5).logpdf(sigmas)
+    return jn.Model(lambda x: jnp.sum(norm.logpdf(sigmas, x, 0.05)), Normal(np.zeros(2))), log_z
+
+
+def weak_tone() -> Case:
+    """A sinusoid as strong as the noise of its 60 samples, among a thousand frequencies."""
+    rng = np.random.default_rng(1)
+    t = rng.uniform(-500, 500, 60)
+    y = np.cos(2 * np.pi * 0.41 * t) + rng.normal(size=len(t))
+
+    def waves(frequency: Any, xp: Any) -> Any:
+        phase = 2 * np.pi * frequency[..., None] * t
+        return xp.stack([xp.sin(phase), xp.cos(phase)], axis=-2)
+
+    grid = families.midpoints(0, 1, 100_000).reshape(10, -1)
+    given = np.array([families.linear_evidence(waves(part, np), y, 3.0) for part in grid])
+    prior = Uniform(0.0, 1.0), Normal(np.zeros(2), 3.0)
+    model = jn.Model(lambda p: norm.logpdf(y - p[1] @ waves(p[0], jnp)).sum(), prior)
+    return model, families.log_mean_exp(given)
+
+
+def galaxies(data: Path) -> Case:
+    """Three normal components, with the reference of the CNPBayes package."""
+    speeds = np.loadtxt(data / "galaxies.txt") / 1000
+
+    def log_likelihood(p: Any) -> Any:
+        weights, means, precisions = (part[:, None] for part in p)
+        terms = jnp.log(weights) + norm.logpdf(speeds, means, precisions**-0.5)
+        return jnp.sum(jax.nn.logsumexp(terms, axis=0))
+
+    prior = Dirichlet(np.ones(3)), Normal(np.full(3, 20.0), 10.0), Gamma(np.full(3, 3.0), 20.0)
+    return jn.Model(log_likelihood, prior), -226.791
+
+
+def radial_velocities(file: Path, periods: list[Periods]) -> Callable[[Any], Any]:
+    """The model of the EPRV3 Evidence Challenge on the unit cube, for NumPy or JAX points."""
+    times, velocities, errors = np.loadtxt(file, unpack=True)
+    lags = np.subtract.outer(times, times)
+    stellar = 3 * np.exp(-2 * np.sin(np.pi * lags / 20) ** 2 - (lags / 50) ** 2 / 2)
+    spectrum, vectors = np.linalg.eigh(stellar + np.diag(errors**2))
+
+    def orbit(u: Any, shortest: float, longest: float, xp: Any) -> Any:
+        of_period, of_amplitude, of_shape, of_periastron, of_phase = (
+            u[..., i, None] for i in range(5)
+        )
+        e = xp.sqrt(-0.08 * xp.log1p(of_shape * math.expm1(-12.5)))
+        mean = 2 * np.pi * (times / shortest * (shortest / longest) ** of_period + of_phase)
+        eccentric = mean + 0.85 * e * xp.sign(xp.sin(mean))
+        for _ in range(6):
+            eccentric += (mean - eccentric + e * xp.sin(eccentric)) / (1 - e * xp.cos(eccentric))
+        root, omega, cosine = xp.sqrt(1 - e**2), 2 * np.pi * of_periastron, xp.cos(eccentric)
+        shape = root * cosine * xp.cos(omega) - xp.sin(eccentric) * xp.sin(omega)
+        return (1000**of_amplitude - 1) * root * shape / (1 - e * cosine)
+
+    def log_likelihood(u: Any) -> Any:
+        xp = u.__array_namespace__()
+        orbits = (orbit(u[..., 2 + 5 * i :], *limits, xp) for i, limits in enumerate(periods))
+        misses = (velocities - sum(orbits) - 1000 * (2 * u[..., :1] - 1)) @ vectors
+        variances = spectrum + (100 ** u[..., 1:2] - 1) ** 2
+        return -xp.sum(misses**2 / variances + xp.log(2 * np.pi * variances), axis=-1) / 2
+
+    return log_likelihood
+
+
+def planets(data: Path, number: int, periods: list[Periods], log10_z: float) -> Case:
+    """With the reference of the challenge's PUC team."""
+    is_angle = np.array([False] * 2 + ([False] * 3 + [True] * 2) * len(periods))
+    log_likelihood = radial_velocities(data / f"eprv3_rvs_{number:04}.txt", periods)
+    return jn.Model(log_likelihood, UnitCube(len(is_angle), is_angle)), log10_z * math.log(10)
+
+
+def harder_problems(data: Path | None) -> dict[str, Callable[[], Case]]:
+    """Without a folder of data, only those that need none."""
+    made_up = {
+        "weak_tone": weak_tone,
+        "bananas10": partial(bananas, 10),
+        "far_tail": partial(far_tail, 12.0),
+        "funnel16": partial(funnel, 16),
+    }
+    if data is None:
+        return made_up
+    return made_up | {
+        "galaxies": partial(galaxies, data),
+        "planet_any_period": partial(planets, data, 1, [ANY_PERIOD], -193.679),
+        "weak_planet": partial(planets, data, 4, [ANY_PERIOD], -160.532),
+        "two_planets": partial(planets, data, 1, [FIRST_PLANET, SECOND_PLANET], -169.714),
+    }
