@@ -1,6 +1,6 @@
 """Are the error bars true on random problems? One default run on each.
 
-    python random_problems.py [--jit | --num-live N] [--count 500] [--log FILE] [FAMILY ...]
+    python random_problems.py [--jit | --num-live N] [--frugal] [--count 500] [--log FILE] [FAMILY ...]
 
 A run is right within 4 error bars. It is flagged if it did not converge or failed a check.
 """
@@ -79,6 +79,8 @@ def main() -> None:
     parser.add_argument(
         "--num-live", type=int, help="400 gives the runs of --jit, but compiles less"
     )
+    parser.add_argument("--frugal", action="store_true", help="as from_numpy runs by default")
+    parser.add_argument("--dimensions", type=int, nargs="+", default=DIMENSIONS)
     parser.add_argument("--count", type=int, default=500)
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--log", type=Path, help="keeps each run, so that the script can go on")
@@ -89,7 +91,8 @@ def main() -> None:
     numbers = set(range(options.first, options.first + options.count))
     numbers -= {run["number"] for run in runs}
     numbers = {n for n in numbers if kind_of(n)[1] in (options.families or FAMILIES)}
-    run = partial(jn.run, num_live=options.num_live)
+    run = partial(jn.run, num_live=options.num_live, frugal=options.frugal)
+    numbers = {n for n in numbers if kind_of(n)[0] in options.dimensions}
     run = jax.jit(run) if options.jit else run
     for _, of_one_size in groupby(sorted(numbers, key=kind_of), key=lambda n: kind_of(n)[0]):
         for number in of_one_size:

@@ -7,7 +7,7 @@ schedule of the next, so no path depends on its own luck.
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -57,7 +57,7 @@ _SETTLED_GROWTH = 3
 # Shorter paths count for less than their variance alone would say, as it is hard to measure.
 _FADING_POWER = 2
 # Without a target. About what one batch of paths of the wanted spread gives.
-_DEFAULT_ERROR = 0.03
+ERROR_OF_PATHS = 0.03
 # Higher than for sampling alone: a path that sticks in a narrow place gains a freak weight.
 _TARGET_ACCEPTANCE, _GAIN = 0.85, 2.0
 # In standard deviations. Short moves at many temperatures did as well as long moves at few.
@@ -181,26 +181,56 @@ def _retuned(annealing: Annealing) -> Schedule:
     return cast_like(old, old._replace(levels=levels, log_steps=log_steps, leaps_per_move=leaps))
 
 
-def _close_batch(state: State, annealing: Annealing) -> State:
-    settings, refinement, xp = state.settings, state.refinement, array_module(state.num_evals)
-    assert refinement is not None
-    nested, annealing = weigh_nested(state), annealing._replace(unrest=0 * annealing.fading)
+class Verdict(NamedTuple):
+    variance: Array
+    spread: Array
+    is_sound: Array
+    """Whether the weights are even enough to tell their error, and the samples are enough."""
+
+
+def assessed(state: State, annealing: Annealing) -> tuple[Annealing, Verdict]:
+    """With the batch that has just ended pooled, and the schedule tuned by it."""
+    xp, nested = array_module(state.num_evals), weigh_nested(state)
+    annealing = annealing._replace(unrest=0 * annealing.fading)
     before = annealed_estimate(annealing, nested)
     annealing, spread = _pooled(state, annealing)
     after = annealed_estimate(annealing, nested)
     # Paths from a q that is too narrow find more with each batch, and each seems sure of itself.
     change, noise = after.log_z - before.log_z, before.variance + after.variance
     unrest = xp.fmax(change**2 - SURPRISE**2 * noise, 0).astype(annealing.unrest.dtype)
-    annealing = annealing._replace(unrest=unrest)
-    variance, missed = after.variance + unrest, missed_by_paths(annealing)
-    wanted = xp.where(has_target(state.goals), wanted_error(state), _DEFAULT_ERROR)
     has_grown = annealing.fading <= _SETTLED_GROWTH**-_FADING_POWER
     has_settled = spread < xp.where(has_grown, _WANTED_SPREAD / 2, _TOLERABLE_SPREAD)
-    effective_size = by_effective_size(annealing.slots.weights).sum()
-    schedule, spent = _retuned(annealing), state.tally.num_evals - annealing.begun_at
+    has_enough = by_effective_size(annealing.slots.weights).sum() >= state.goals.target_ess
+    verdict = Verdict(
+        variance=after.variance + unrest, spread=spread, is_sound=has_settled & has_enough
+    )
+    closed = annealing._replace(
+        unrest=unrest, schedule=_retuned(annealing), is_open=xp.zeros((), bool)
+    )
+    return closed, verdict
+
+
+def lengthened(
+    annealing: Annealing, verdict: Verdict, wanted: Array, most_moves: Array
+) -> Annealing:
+    xp, schedule = array_module(verdict.spread), annealing.schedule
+    growth = xp.where(verdict.spread > _TOLERABLE_SPREAD, verdict.spread / _WANTED_SPREAD, 1)
+    growth = xp.where(DOUBT * missed_by_paths(annealing) > wanted, xp.maximum(growth, 2), growth)
+    moves = xp.fmin(xp.fmin(growth, _MOST_GROWTH) * schedule.num_moves, most_moves)
+    num_moves = xp.maximum(moves, schedule.num_moves).astype(np.int32)
+    fading = ((schedule.num_moves / num_moves) ** _FADING_POWER).astype(annealing.fading.dtype)
+    return annealing._replace(schedule=schedule._replace(num_moves=num_moves), fading=fading)
+
+
+def _close_batch(state: State, annealing: Annealing) -> State:
+    settings, refinement, xp = state.settings, state.refinement, array_module(state.num_evals)
+    assert refinement is not None
+    nested, (annealing, verdict) = weigh_nested(state), assessed(state, annealing)
+    variance, schedule = verdict.variance, annealing.schedule
+    wanted = xp.where(has_target(state.goals), wanted_error(state), ERROR_OF_PATHS)
+    spent = state.tally.num_evals - annealing.begun_at
     is_cheap = spent < draws_allowed(state, is_too_noisy=np.False_)
-    is_precise = variance < xp.where(is_cheap, wanted_error(state), wanted) ** 2
-    is_met = has_settled & is_precise & (effective_size >= state.goals.target_ess)
+    is_met = verdict.is_sound & (variance < xp.where(is_cheap, wanted_error(state), wanted) ** 2)
 
     # For a target, the finish that has proved the cheaper one goes on to the end of the budget.
     drawn_cost = refined_estimate(refinement, nested).variance * refinement.num_draws
@@ -209,16 +239,8 @@ def _close_batch(state: State, annealing: Annealing) -> State:
     room = xp.where(goes_on, room, xp.minimum(room, most_annealing_evals(state) - spent))
     leap_cost = settings.cost_with_gradients(settings.num_paths).evals
     most_moves = (room / leap_cost - 1) / schedule.leaps_per_move
-
-    growth = xp.where(spread > _TOLERABLE_SPREAD, spread / _WANTED_SPREAD, 1)
-    growth = xp.where(DOUBT * missed > wanted, xp.maximum(growth, 2), growth)
-    moves = xp.fmin(xp.fmin(growth, _MOST_GROWTH) * schedule.num_moves, most_moves)
-    num_moves = xp.maximum(moves, schedule.num_moves).astype(np.int32)
-    planned = annealing._replace(
-        schedule=schedule._replace(num_moves=num_moves),
-        fading=((schedule.num_moves / num_moves) ** _FADING_POWER).astype(variance.dtype),
-        is_open=xp.zeros((), bool),
-        is_due=~is_met & (most_moves >= schedule.num_moves),
+    planned = lengthened(annealing, verdict, wanted, most_moves)._replace(
+        is_due=~is_met & (most_moves >= schedule.num_moves)
     )
     refinement = refinement._replace(finished=refinement.finished | is_met)
     return replace(state, annealing=planned, refinement=refinement)

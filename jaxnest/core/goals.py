@@ -21,8 +21,8 @@ SURPRISE = 3
 _USUAL_DRAWS, _MOST_DRAWS = (0.25, 16), (0.5, 128)
 # Beside an earlier estimate, a run still brings this share of the wanted precision, to check it.
 _LEAST_OWN_SHARE = 0.1
-# As a multiple of the nested evaluations.
-_MOST_ANNEALING = 12
+# As a multiple of the nested evaluations. A frugal run counts what plain steps would have taken.
+_MOST_ANNEALING, _EVALS_PER_AXIS = 12, 7
 
 
 def wanted_error(state: State) -> Array:
@@ -50,4 +50,8 @@ def draws_allowed(state: State, is_too_noisy: Any) -> Array:
 
 
 def most_annealing_evals(state: State) -> Array:
-    return _MOST_ANNEALING * _nested_evals(state)
+    evals = _nested_evals(state)
+    if state.settings.is_frugal:
+        by_steps = state.front.num_dead.astype(evals.dtype) * _EVALS_PER_AXIS * state.settings.ndim
+        evals = array_module(evals).maximum(evals, by_steps)
+    return _MOST_ANNEALING * evals

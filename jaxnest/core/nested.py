@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 from jax import Array
 
+from jaxnest.core.screening import Samples
 from jaxnest.core.state import State, num_nested, used_part
 from jaxnest.geometry.circle import find_seam
-from jaxnest.numerics.arrays import systematic_indices
+from jaxnest.numerics.arrays import rows, systematic_indices
 from jaxnest.numerics.kernels import kernel
 from jaxnest.numerics.staging import array_module, fetch
 from jaxnest.results.evidence import importance_weights
@@ -52,6 +53,12 @@ def resampled(sources: Sequence[tuple[Array, Array]], size: int, offset: Array |
         points = taken if points is None else xp.where(chosen[:, None] < 0, points, taken)
         chosen = chosen - len(weights)
     return points  # type: ignore[return-value]
+
+
+def samples_of(state: State, weights: Array, size: int, offset: Array | float = 0.5) -> Samples:
+    """Equally weighted ones, from weights of the record's rows."""
+    chosen = systematic_indices(offset, weights, size)
+    return Samples(*(rows(column, chosen) for column in used_part(state)[0][:2]))
 
 
 def with_seam(state: State) -> State:

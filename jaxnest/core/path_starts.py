@@ -1,7 +1,7 @@
 """The start of a batch of annealed paths: a new fit to the posterior, with its gradients."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxnest.core import importance
 from jaxnest.core.annealing import course_of
-from jaxnest.core.nested import by_effective_size, resampled, weigh_nested
+from jaxnest.core.nested import by_effective_size, resampled, samples_of, weigh_nested
 from jaxnest.core.paths import Candidates, start_paths
 from jaxnest.core.settings import Cost
-from jaxnest.core.state import State, Stream, Tally, eval_limit, used_part
+from jaxnest.core.state import Annealing, State, Stream, Tally, eval_limit, used_part
 from jaxnest.core.task import can_afford, count_values
 from jaxnest.geometry.chart import Chart
 from jaxnest.geometry.ellipsoids import Ellipsoid
@@ -33,7 +33,7 @@ _NATS_SHORT_OF_Z = 15
 _MOST_TRUST = 25
 
 
-def _training_points(state: State) -> Array:
+def training_points(state: State) -> Array:
     """The paths' own ends count as much as all else, as only they are known to be independent."""
     assert state.refinement is not None and state.annealing is not None
     nested = used_part(state)[0].points, weigh_nested(state).weights
@@ -74,6 +74,25 @@ def _fit_gaussian(
     return squeeze, fit_with_scores(squeeze.apply(z), *density)
 
 
+def opened(state: State, points: Array, answer: tuple[Array, Array], starts: Array) -> Annealing:
+    """With q fitted to the `points`, and the backward paths at these `starts`."""
+    settings, annealing, xp = state.settings, state.annealing, array_module(state.num_evals)
+    assert annealing is not None and state.refinement is not None
+    seam, num_modes, count = state.refinement.seam, _num_modes(state), annealing.paths.room
+    has_modes = (num_modes > 1) & (count > 1)
+    fitted = _fit_gaussian(points, answer, seam, ~has_modes, settings.chart)
+    modes = branch(
+        has_modes,
+        lambda: importance.fit(points, seam, num_modes, settings.chart, count),
+        lambda: jax.tree.map(xp.zeros_like, annealing.paths.modes),
+    )
+    words = words_at(state.seed, state.tally.num_evals, Stream.PATH_STARTS)
+    paths = start_paths(words, *fitted, modes, starts, seam, course_of(settings))
+    return annealing._replace(
+        paths=paths, clock=xp.full((), -1, np.int32), is_open=xp.ones((), bool)
+    )
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class PathStart:
@@ -90,7 +109,7 @@ class PathStart:
 
     @classmethod
     def begin(cls, state: State) -> Self:
-        points = _training_points(state)
+        points = training_points(state)
         xp = array_module(points)
         return cls(
             cost=state.settings.cost_with_gradients(len(points)),
@@ -116,26 +135,14 @@ class PathStart:
         tally, values = count_values(self.tally, answer[0], request.valid, self.cost, explores=True)
         return replace(self, tally=tally, answer=(values, answer[1]), is_told=~self.is_told)
 
-    def _opened(self, state: State) -> Any:
-        settings, annealing, xp = state.settings, state.annealing, array_module(state.num_evals)
-        assert annealing is not None and state.refinement is not None
-        seam, num_modes, count = state.refinement.seam, _num_modes(state), annealing.paths.room
-        has_modes = (num_modes > 1) & (count > 1)
-        fitted = _fit_gaussian(self.points, self.answer, seam, ~has_modes, settings.chart)
-        modes = branch(
-            has_modes,
-            lambda: importance.fit(self.points, seam, num_modes, settings.chart, count),
-            lambda: jax.tree.map(xp.zeros_like, annealing.paths.modes),
+    def _opened(self, state: State) -> Annealing:
+        settings, nested = state.settings, weigh_nested(state)
+        words = words_at(state.seed, state.tally.num_evals, Stream.TIES)
+        offset = fetch(draw_uniform(words, (), self.points.dtype))
+        starts = samples_of(
+            state, nested.weights, settings.num_paths - settings.refine_batch, offset
         )
-        nested = used_part(state)[0].points, weigh_nested(state).weights
-        words = words_at(state.seed, state.tally.num_evals, Stream.PATH_STARTS)
-        for_offset = words_at(state.seed, state.tally.num_evals, Stream.TIES)
-        offset = fetch(draw_uniform(for_offset, (), seam.dtype))
-        samples = resampled([nested], settings.num_paths - settings.refine_batch, offset)
-        paths = start_paths(words, *fitted, modes, samples, seam, course_of(settings))
-        return annealing._replace(
-            paths=paths, clock=xp.full((), -1, np.int32), is_open=xp.ones((), bool)
-        )
+        return opened(state, self.points, self.answer, starts.points)
 
     def end(self, state: State) -> State:
         state = replace(state, tally=self.tally)

@@ -2,6 +2,7 @@
 
 from jaxnest.core.annealing import PathBatch
 from jaxnest.core.path_starts import PathStart
+from jaxnest.core.rehearsal import Rehearsal
 from jaxnest.core.rounds import Round
 from jaxnest.core.scouts import Wave
 from jaxnest.core.stages import Stage
@@ -14,4 +15,5 @@ TASKS: dict[Phase, type[Task]] = {
     Phase.STAGES: Stage,
     Phase.PATH_STARTS: PathStart,
     Phase.PATHS: PathBatch,
+    Phase.REHEARSALS: Rehearsal,
 }

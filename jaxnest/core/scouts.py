@@ -23,12 +23,13 @@ from jaxnest.geometry.peaks import (
     Climbers,
     blank_peaks,
     climb,
+    confirmed_by,
     next_positions,
     start_climbers,
     unseen_share,
     with_new_peaks,
 )
-from jaxnest.numerics.arrays import float_dtype, rows
+from jaxnest.numerics.arrays import float_dtype, rows, systematic_indices
 from jaxnest.numerics.kernels import kernel
 from jaxnest.numerics.normal import in_support, log_normal_density
 from jaxnest.numerics.randomness import open_uniform, to_gaussian, words_at
@@ -45,6 +46,8 @@ _SHARE_OF_EVALS, _SHARE_OF_EVALS_IN_DOUBT, _NEGLIGIBLE_UNSEEN = 0.05, 1.0, 0.005
 _MOST_WAVES, _MOST_WAVES_IN_DOUBT = 6, 32
 # About as many as a layer of a default run's record has.
 _POINTS_IN_LAYER = 512
+# Small waves go on to the size of a full one while a peak this close to Z has been found only once.
+_NATS_OF_INTEREST = 15
 # Each wave starts from other rows of the record.
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
@@ -102,7 +105,7 @@ def _climb(
     return climb(climbers, position, values + log_normal_density(position), gradients)
 
 
-_with_new_peaks = kernel()(with_new_peaks)
+_with_new_peaks, _confirmed_by = kernel()(with_new_peaks), kernel()(confirmed_by)
 
 
 def _even_rows(state: State, scouting: Scouting, count: int) -> Array:
@@ -146,10 +149,15 @@ def _start_wave(state: State, scouting: Scouting, seam: Array) -> Scouting:
     return scouting._replace(climbers=climbers, clock=xp.zeros((), np.int32))
 
 
-def _close_wave(state: State, scouting: Scouting) -> Scouting:
-    peaks = to_host(_with_new_peaks(scouting.peaks, scouting.climbers))
-    xp, log_z = array_module(peaks.log_mass), weigh_nested(state).log_z + state.front.best
-    unseen = unseen_share(peaks, xp.fmax(log_z, normalise(peaks.log_mass)[0]))
+def _close_wave(state: State, scouting: Scouting, seam: Array) -> Scouting:
+    peaks, nested = _with_new_peaks(scouting.peaks, scouting.climbers), weigh_nested(state)
+    if state.settings.is_frugal:  # too few go out to reach each bump of a ridge twice
+        chosen = systematic_indices(0.5, nested.weights, state.settings.training_size)
+        position = state.settings.chart.to_normal(rows(state.record.points, chosen), seam)
+        peaks = _confirmed_by(peaks, position, rows(state.record.founder, chosen))
+    peaks, xp = to_host(peaks), array_module(nested.weights)
+    log_z = xp.fmax(nested.log_z + state.front.best, normalise(peaks.log_mass)[0])
+    unseen = unseen_share(peaks, log_z)
     in_doubt = unseen > _NEGLIGIBLE_UNSEEN
     share = xp.where(in_doubt, _SHARE_OF_EVALS_IN_DOUBT, _SHARE_OF_EVALS)
     num_waves, spent = scouting.num_waves + 1, state.tally.num_evals - state.front.explored_at
@@ -157,7 +165,7 @@ def _close_wave(state: State, scouting: Scouting) -> Scouting:
     is_spent = spent * ((num_waves + 0.5) / num_waves) > share * nested_evals
     full_waves = num_waves * state.settings.num_scouts / state.settings.refine_batch
     is_spent |= full_waves >= xp.where(in_doubt, _MOST_WAVES_IN_DOUBT, _MOST_WAVES)
-    finds_more = ((peaks.height > -np.inf) & ~peaks.is_confirmed).any()
+    finds_more = ((peaks.log_mass > log_z - _NATS_OF_INTEREST) & ~peaks.is_confirmed).any()
     return scouting._replace(
         peaks=peaks,
         num_waves=num_waves,
@@ -222,6 +230,8 @@ class Wave:
         refinement = state.refinement._replace(seam=self.seam)
         state = replace(state, tally=self.tally, refinement=refinement)
         scouting = branch(
-            self._is_complete(), lambda: _close_wave(state, self.scouting), lambda: self.scouting
+            self._is_complete(),
+            lambda: _close_wave(state, self.scouting, self.seam),
+            lambda: self.scouting,
         )
         return replace(state, scouting=scouting)

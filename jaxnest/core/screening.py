@@ -17,6 +17,7 @@ from jaxnest.core.importance import ImportanceDraws
 from jaxnest.core.settings import Settings
 from jaxnest.geometry.chart import Chart
 from jaxnest.geometry.mixture import Mixture
+from jaxnest.geometry.network import Training
 from jaxnest.geometry.surrogate import (
     Lessons,
     Surrogate,
@@ -37,7 +38,8 @@ _FLOORS = np.array([0.02, 0.1, 0.4, 1])
 _CANDIDATES, _MOST_CANDIDATES = 32, 256
 # Enough to tell how much weight the surrogate imagines.
 _TRIAL_CANDIDATES = 4096
-_TRAINING_STEPS = 1500
+# Slower and longer than between rounds, as the weights need ln L to a fraction of a nat.
+_TRAINING = Training(num_steps=2500, rate=0.01)
 
 
 class Screen(NamedTuple):
@@ -48,6 +50,8 @@ class Screen(NamedTuple):
     """Of the promise, less the surrogate's level."""
     floor: Array
     group_size: Array
+    may_rehearse: Array
+    """Whether annealed paths would follow the surrogate."""
 
 
 class Samples(NamedTuple):
@@ -63,6 +67,7 @@ def blank_screen(settings: Settings, xp: Any) -> Screen:
         log_unit=surrogate.level,
         floor=surrogate.scale,
         group_size=xp.ones((), np.int32),
+        may_rehearse=xp.ones((), bool),
     )
 
 
@@ -82,18 +87,14 @@ def log_promise(screen: Screen, points: Array, log_density: Array, chart: Chart)
 
 
 @kernel(4)
-def taught(words: Array, screen: Screen, own: Samples, typical: Samples, chart: Chart) -> Screen:
+def taught(words: Array, screen: Screen, own: Samples, typical: Samples, chart: Chart) -> Surrogate:
     """From the draws so far, and the nested samples that are not held out."""
     values = typical.log_likelihood
     level = jnp.max(values) + jnp.mean(values - jnp.max(values))
     scale = jnp.maximum(jnp.sqrt(jnp.mean((values - level) ** 2)), 1)
     lessons = with_lessons(screen.lessons, *own, len(own.points) + len(screen.lessons.points))
     network, periodic = screen.surrogate.network, chart.periodic
-    return screen._replace(
-        surrogate=refitted(
-            words, network, lessons, typical.points, level, scale, periodic, _TRAINING_STEPS
-        )
-    )
+    return refitted(words, network, lessons, typical.points, level, scale, periodic, _TRAINING)
 
 
 @kernel(7)
@@ -107,7 +108,9 @@ def tuned(
     at_peaks: tuple[Samples, Array] | None,
     chart: Chart,
 ) -> Screen:
-    """`judges` are held-out samples. The scouts' peaks, which may have none, join them with their shares of Z."""
+    """`judges` are held-out samples. The scouts' peaks, which may have none, join them with their
+    shares of Z.
+    """
     log_density = importance.log_density(proposal, seam, judges.points, chart)
     weights = jnp.fmin(jnp.exp(judges.log_likelihood - log_z - log_density), _MOST_CANDIDATES)
     size = jnp.clip(_CANDIDATES * jnp.mean(weights), _CANDIDATES, _MOST_CANDIDATES).astype(np.int32)

@@ -16,7 +16,14 @@ from jax import Array
 from jaxnest.core import importance, screening
 from jaxnest.core.goals import LARGEST_ERROR, draws_allowed, wanted_error
 from jaxnest.core.importance import ImportanceDraws
-from jaxnest.core.nested import Nested, by_effective_size, resampled, weigh_nested, with_seam
+from jaxnest.core.nested import (
+    Nested,
+    by_effective_size,
+    resampled,
+    samples_of,
+    weigh_nested,
+    with_seam,
+)
 from jaxnest.core.screening import Samples, Screen
 from jaxnest.core.settings import Cost, Settings
 from jaxnest.core.slots import blank_slots, rescaled, with_draws
@@ -35,7 +42,7 @@ from jaxnest.geometry.chart import Chart
 from jaxnest.geometry.mixture import Mixture, blank_mixture
 from jaxnest.geometry.peaks import NUM_PEAKS
 from jaxnest.geometry.surrogate import with_lessons
-from jaxnest.numerics.arrays import float_dtype, map_marked_rows, pad_rows, rows, systematic_indices
+from jaxnest.numerics.arrays import float_dtype, map_marked_rows, pad_rows
 from jaxnest.numerics.normal import log_normal_density
 from jaxnest.numerics.randomness import words_at
 from jaxnest.numerics.staging import array_module, branch, fetch, select, to_host
@@ -60,6 +67,9 @@ _NUM_JUDGES = 512
 _FIRST_STAGE_IN_SLOTS = 2
 # A surrogate learns from the nested samples by this power of their weights, to know the outskirts.
 _LESSON_POWER = 0.2
+# Paths on a surrogate are tried where a screened draw has more variance than one of theirs, unless
+# the screen's floor shows that the surrogate is poor.
+_VARIANCE_OF_PATH, _POOR_FLOOR = 1.0, 0.3
 # Stages are kept short enough for the next fit to learn from them.
 _MAX_GROWTH, _MAX_STAGE_IN_SLOTS = 3, 64
 # These leave room for what `finish` adds and blends in, and for the noise in a stage's plan.
@@ -127,11 +137,6 @@ def _in_new_unit(state: State, refinement: Refinement, nested: Nested) -> Refine
     )
 
 
-def _samples(state: State, weights: Array, size: int) -> Samples:
-    chosen = systematic_indices(0.5, weights, size)
-    return Samples(*(rows(column, chosen) for column in used_part(state)[0][:2]))
-
-
 def _at_peaks(state: State, refinement: Refinement) -> tuple[Samples, Array] | None:
     if state.scouting is None:
         return None
@@ -140,24 +145,31 @@ def _at_peaks(state: State, refinement: Refinement) -> tuple[Samples, Array] | N
     return Samples(points, height - log_normal_density(position)), refinement.peak_weights
 
 
-def _new_screen(state: State, refinement: Refinement, nested: Nested) -> Screen:
+def taught_screen(state: State, screen: Screen, nested: Nested) -> Screen:
     settings, held_out, xp = state.settings, nested.lineages.held_out, array_module(nested.weights)
-    assert refinement.screen is not None
-    screen = screening.taught(
+    outskirts = xp.exp(_LESSON_POWER * nested.log_weights) * ~held_out
+    surrogate = screening.taught(
         words_at(state.seed, state.tally.num_evals, Stream.LESSONS),
-        refinement.screen,
-        _samples(
-            state, xp.exp(_LESSON_POWER * nested.log_weights) * ~held_out, 2 * settings.num_slots
-        ),
-        _samples(state, nested.weights * ~held_out, settings.training_size),
+        screen,
+        samples_of(state, outskirts, 2 * settings.num_slots),
+        samples_of(state, nested.weights * ~held_out, settings.training_size),
         settings.chart,
     )
+    return screen._replace(surrogate=to_host(surrogate))
+
+
+def _new_screen(state: State, refinement: Refinement, nested: Nested) -> Screen:
+    settings, held_out, screen = state.settings, nested.lineages.held_out, refinement.screen
+    assert screen is not None
+    if (guide := state.sampler_state.guide) is not None:  # its network has seen far more points
+        surrogate = select(refinement.num_draws > 0, screen.surrogate, guide.surrogate)
+        screen = screen._replace(surrogate=surrogate)
     screen = screening.tuned(
         words_at(state.seed, state.tally.num_evals, Stream.SCREEN),
-        screen,
+        taught_screen(state, screen, nested),
         _proposal(state, refinement),
         refinement.seam,
-        _samples(state, nested.weights * held_out, _NUM_JUDGES),
+        samples_of(state, nested.weights * held_out, _NUM_JUDGES),
         (state.front.best + nested.log_z + refinement.log_unit).astype(refinement.log_unit.dtype),
         _at_peaks(state, refinement),
         settings.chart,
@@ -172,7 +184,7 @@ def _with_new_fit(state: State, refinement: Refinement, nested: Nested) -> Refin
     # Both sources stand for the posterior; each counts by its effective size.
     sources = [(points, by_effective_size(w)) for points, w in (own, refinement.slots.samples)]
     training = resampled(sources, settings.training_size, 0.5)
-    others, values = _samples(state, nested.weights * held_out, _NUM_JUDGES)
+    others, values = samples_of(state, nested.weights * held_out, _NUM_JUDGES)
     log_heights = (values - state.front.best - nested.log_z).astype(values.dtype)
     mixture = importance.better_fit(
         training, others, log_heights, refinement.seam, settings.chart, count
@@ -298,6 +310,11 @@ def _close_stage(state: State, refinement: Refinement, nested: Nested) -> State:
     if annealing is not None:
         fails |= rests_on_few_lineages(nested.lineages.kinship, missed)
         hands_over = is_complete & (batches == 0) & fails & may_anneal
+        if (screen := refinement.screen) is not None:
+            is_uneven = (growth > 1) & (variance * drawn > _VARIANCE_OF_PATH)
+            rehearses = is_complete & is_uneven & screen.may_rehearse & (screen.floor < _POOR_FLOOR)
+            screen = screen._replace(may_rehearse=screen.may_rehearse & (rehearses | ~hands_over))
+            planned, hands_over = planned._replace(screen=screen), hands_over | rehearses
         begun_at = xp.where(hands_over, state.tally.num_evals, annealing.begun_at)
         annealing = annealing._replace(is_due=annealing.is_due | hands_over, begun_at=begun_at)
     return replace(state, refinement=select(is_complete, planned, refinement), annealing=annealing)

@@ -150,7 +150,8 @@ class Phase(IntEnum):
     STAGES = 2
     PATH_STARTS = 3
     PATHS = 4
-    END = 5
+    REHEARSALS = 5
+    END = 6
 
 
 @jax.tree_util.register_dataclass
@@ -233,6 +234,8 @@ def phase(state: State) -> Array:
         due.append((Phase.SCOUTS, state.front.has_walked & ~scouting.finished & ~has_drawn))
     if state.annealing is not None:
         due.append((Phase.PATHS, state.annealing.is_open))
+        if refinement is not None and refinement.screen is not None:
+            due.append((Phase.REHEARSALS, state.annealing.is_due & refinement.screen.may_rehearse))
         due.append((Phase.PATH_STARTS, state.annealing.is_due))
     if refinement is not None:
         due.append((Phase.STAGES, ~refinement.finished))
@@ -249,6 +252,7 @@ def _batch_costs(state: State) -> Array:
         Phase.ROUNDS: settings.cost(settings.round_size),
         Phase.SCOUTS: settings.cost_with_gradients(settings.num_scouts).evals,
         Phase.STAGES: settings.cost(settings.refine_batch),
+        Phase.REHEARSALS: settings.cost(settings.refine_batch),
         Phase.PATH_STARTS: settings.cost_with_gradients(settings.training_size).evals,
         Phase.PATHS: settings.cost_with_gradients(settings.num_paths).evals,
     }

@@ -81,7 +81,8 @@ def _advance(state: State, model: TracedModel, max_steps: Array, pause_at: Array
         carry = _repeat([Phase.SCOUTS], carry, model, pause_at)
     if state.refinement is not None:
         paths = [] if state.annealing is None else [Phase.PATH_STARTS, Phase.PATHS]
-        finishes = [Phase.STAGES, *paths]
+        rehearsals = [Phase.REHEARSALS] if paths and state.settings.is_frugal else []
+        finishes = [Phase.STAGES, *rehearsals, *paths]
         carry = _repeat(finishes, carry, model, pause_at)
     return carry[0]
 

@@ -39,6 +39,8 @@ def is_hot(task: Any, model: Any, spread: Spread) -> bool:
         return False
     if not isinstance(task, Round):
         return isinstance(task, Wave | PathBatch)
+    if task.live.may_be_guided:  # so is one that wants a surrogate
+        return False
     is_long = int(task.tally.num_evals) >= _BATCHES_BEFORE_FUSING * task.cost.evals
     return is_long or calls.has_update(task.sampler)
 

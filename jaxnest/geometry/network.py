@@ -16,11 +16,17 @@ from jaxnest.numerics.randomness import open_uniform, subkey, to_index
 
 # A point then takes about a microsecond.
 _WIDTH = 48
-_BATCH, _RATE, _MOMENTUM, _WARM_UP_STEPS = 256, 0.03, 0.9, 10
+_BATCH, _MOMENTUM, _WARM_UP_STEPS = 256, 0.9, 10
 # Errors below this count by their square, and larger ones by their size, so that no cliff rules.
 _SMALL_ERROR = 0.1
 # Passes of this odd polynomial take all singular values close to 1 (Jordan and others, 2024).
 _ORTHOGONALISING, _PASSES = (3.4445, -4.775, 2.0315), 4
+
+
+class Training(NamedTuple):
+    num_steps: int
+    rate: float
+    """At the start. It falls evenly to zero."""
 
 
 class Layer(NamedTuple):
@@ -76,9 +82,10 @@ def _equalised(gradient: Array) -> Array:
 
 
 def trained(
-    key: Array, network: Network, inputs: Array, targets: Array, count: Array, num_steps: int
+    key: Array, network: Network, inputs: Array, targets: Array, count: Array, training: Training
 ) -> Network:
     """On the first `count` rows, bar those whose target is NaN."""
+    num_steps, first_rate = training
 
     def loss(network: Network, chosen: Array) -> Array:
         wanted = rows(targets, chosen)
@@ -93,7 +100,7 @@ def trained(
         gradient = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), gradient)
         momentum = jax.tree.map(lambda m, g: _MOMENTUM * m + g, momentum, gradient)
         done = step.astype(np.float32)
-        rate = _RATE * jnp.minimum((done + 1) / _WARM_UP_STEPS, 1) * (1 - done / num_steps)
+        rate = first_rate * jnp.minimum((done + 1) / _WARM_UP_STEPS, 1) * (1 - done / num_steps)
         network = jax.tree.map(
             lambda old, m, g: old - rate * _equalised(_MOMENTUM * m + g),
             network,

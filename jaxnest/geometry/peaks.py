@@ -154,6 +154,14 @@ def with_new_peaks(peaks: Peaks, climbers: Climbers) -> Peaks:
     return lax.scan(take_highest, height, length=NUM_PEAKS)[1]
 
 
+def confirmed_by(peaks: Peaks, position: Array, founder: Array) -> Peaks:
+    """A posterior sample on a peak has found it too."""
+    white = matmul(position - peaks.position[:, None], cholesky_with_inverse(peaks.covariance)[1])
+    is_near = jnp.sum(white**2, axis=2) < 2 * position.shape[1] + 4
+    is_found = jnp.any(is_near & (founder != peaks.founder[:, None]), axis=1)
+    return peaks._replace(is_confirmed=peaks.is_confirmed | is_found)
+
+
 def unseen_share(peaks: Peaks, log_total: Array) -> Array:
     """Good and Turing's estimate: as much lies in peaks not found as in those found once."""
     xp = array_module(peaks.log_mass)

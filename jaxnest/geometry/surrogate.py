@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxnest.geometry.circle import Periodic
 from jaxnest.geometry.ellipsoids import Ellipsoid, fit_covariance
-from jaxnest.geometry.network import Network, round_hill, trained
+from jaxnest.geometry.network import Network, Training, round_hill, trained
 from jaxnest.numerics.arrays import float_dtype
 from jaxnest.numerics.staging import array_module
 
@@ -83,7 +83,7 @@ def refitted(
     level: Array,
     scale: Array,
     periodic: Periodic,
-    num_steps: int,
+    training: Training,
 ) -> Surrogate:
     """In the frame of the `typical` points. Contours keep their shape as they shrink, so the old
     network is a better start in the new frame than if it were carried over exactly.
@@ -92,5 +92,5 @@ def refitted(
     surrogate = Surrogate(network=network, frame=frame, level=level, scale=scale)
     inputs = _inputs(surrogate, lessons.points, periodic)
     targets = _bounded((lessons.log_likelihood - level) / scale)
-    network = trained(key, network, inputs, targets, lessons.num_used, num_steps)
+    network = trained(key, network, inputs, targets, lessons.num_used, training)
     return surrogate._replace(network=network)

@@ -126,14 +126,14 @@ class BySteps(Sampler):
     def propose(
         self, key: Array, state: AutoState, live: LivePoints, size: int
     ) -> tuple[AutoState, Proposal]:
-        def by(walk: SliceState, proposal: Proposal) -> tuple[AutoState, Proposal]:
-            return state._replace(walk=walk), as_arrays(proposal, live, size)
+        def by(guide: Any, walk: SliceState, proposal: Proposal) -> tuple[AutoState, Proposal]:
+            return state._replace(guide=guide, walk=walk), as_arrays(proposal, live, size)
 
         guide: Any = state.guide
         return branch(
             guide is not None and guide.is_on,
             lambda: by(*propose_ends(key, guide, state.walk, live)),
-            lambda: by(*Slice().propose(key, state.walk, live, size)),
+            lambda: by(guide, *Slice().propose(key, state.walk, live, size)),
         )
 
     def update(
@@ -254,7 +254,7 @@ def _start(key: Array, state: AutoState, live: LivePoints, found: Survey | None)
     if (guide := state.guide) is not None:
         started = branch(
             (state.way == Way.STEPS.value) & _is_guided(state, live),
-            lambda: start_guide(key, guide, new.walk.chains, live, _most_cycles(state)),
+            lambda: start_guide(guide, new.walk.chains, _most_cycles(state)),
             lambda: guide,
         )
         new = new._replace(guide=started)

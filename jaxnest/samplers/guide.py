@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxnest.geometry.network import Training
 from jaxnest.geometry.surrogate import (
     Lessons,
     Surrogate,
@@ -38,11 +39,13 @@ LEAST_COST = 2.0
 # Each round that it sits out, its cost is discounted by this, so that it gets another try.
 _FORGIVENESS = 0.85
 # Enough to tell that a round would take too many.
-_CYCLES_BEFORE_GIVING_UP = 3
+_CYCLES_BEFORE_GIVING_UP = 10
 # Lessons reach back over about this many batches; older ones lie far outside.
 _BATCHES_KEPT, _LEAST_LESSONS = 10, 1500
-# Each round goes on from the last one's network.
-_TRAINING_STEPS = 200
+# Each training goes on from the last. Within a round, the network learns from its own failures.
+_TRAINING, _CYCLES_PER_TRAINING = Training(num_steps=200, rate=0.03), 3
+# The mean depth of the levels, in typical errors. This makes it the RMS of normal ones.
+_MARGIN = 1.5
 
 
 class Guide(NamedTuple):
@@ -96,25 +99,8 @@ def after_round(guide: Guide, live: LivePoints) -> Guide:
 
 
 @kernel()
-def start_guide(
-    key: Array, guide: Guide, chains: Chains, live: LivePoints, most_cycles: Array
-) -> Guide:
-    surrogate = refitted(
-        subkey(key, 2),
-        guide.surrogate.network,
-        guide.lessons,
-        live.points,
-        live.threshold,
-        slope_of(live),
-        live.periodic,
-        _TRAINING_STEPS,
-    )
-    lowest = slice(len(live.points) // 2)
-    guesses = height(surrogate, live.points[lowest], live.periodic)
-    errors = guesses - (live.log_likelihood[lowest] - live.threshold)
+def start_guide(guide: Guide, chains: Chains, most_cycles: Array) -> Guide:
     return guide._replace(
-        surrogate=surrogate,
-        doubt=jnp.sqrt(jnp.mean(errors**2)),
         chains=chains,
         is_on=jnp.ones((), bool),
         cycles=jnp.zeros_like(guide.cycles),
@@ -122,9 +108,20 @@ def start_guide(
     )
 
 
+def _retrained(key: Array, guide: Guide, live: LivePoints) -> Guide:
+    network, units = guide.surrogate.network, (live.threshold, slope_of(live))
+    surrogate = refitted(key, network, guide.lessons, live.points, *units, live.periodic, _TRAINING)
+    lowest = slice(len(live.points) // 2)
+    guesses = height(surrogate, live.points[lowest], live.periodic)
+    errors = jnp.abs(guesses - (live.log_likelihood[lowest] - live.threshold))
+    return guide._replace(surrogate=surrogate, doubt=jnp.mean(jnp.sqrt(errors)) ** 2 * _MARGIN)
+
+
 def propose_ends(
     key: Array, guide: Guide, walk: SliceState, live: LivePoints
-) -> tuple[SliceState, Proposal]:
+) -> tuple[Guide, SliceState, Proposal]:
+    is_due = guide.cycles % _CYCLES_PER_TRAINING == 0
+    guide = lax.cond(is_due, lambda: _retrained(subkey(key, 1 << 16), guide, live), lambda: guide)
     starts, size = guide.chains.points, len(guide.chains.points)
     for_level, for_direction = open_uniform(key, (2, size))
     margins, num_steps = -guide.doubt * jnp.log(for_level), steps_of(walk)
@@ -148,7 +145,7 @@ def propose_ends(
         try_step,
         (restarted(walk, Chains(points=starts, log_likelihood=values, steps=steps)), jnp.int32(1)),
     )
-    return walk, Proposal(walk.chains.points, jnp.any(walk.chains.points != starts, axis=1))
+    return guide, walk, Proposal(walk.chains.points, jnp.any(walk.chains.points != starts, axis=1))
 
 
 def judge_ends(
