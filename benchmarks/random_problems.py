@@ -1,7 +1,5 @@
 """Are the error bars true on random problems? One default run on each.
 
-    python random_problems.py [--jit | --num-live N] [--frugal] [--count 500] [--log FILE] [FAMILY ...]
-
 A run is right within 4 error bars. It is flagged if it did not converge or failed a check.
 """
 
