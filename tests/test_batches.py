@@ -5,6 +5,7 @@ import socket
 from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import (
@@ -19,7 +20,10 @@ from cases import (
 )
 
 import jaxnest as jn
-from jaxnest.drivers import collect, fused
+from jaxnest.core.settings import configure
+from jaxnest.drivers import collect, fused, many, memory, sharded
+from jaxnest.drivers.dispatch import read_model
+from jaxnest.model.evaluation import TracedModel
 
 DATA = Y + np.linspace(-3, 3, 5)[:, None]
 CHEAP = {"sampler": jn.Rejection(), "num_live": 20, "tolerance": 0.2, "max_evals": 10**7}
@@ -71,6 +75,43 @@ def test_inside_jit(on_one_device):
     np.testing.assert_allclose(runs.log_z, on_one_device.log_z, rtol=1e-12)
 
 
+@pytest.mark.slow
+def test_runs_in_lockstep_come_in_chunks_whose_program_fits(monkeypatch):
+    """As on a GPU, here with a first guess that overlooks what the likelihood needs."""
+
+    def hungry(params):
+        wave = jnp.sin(params["slope"] * jnp.arange(3000.0))
+        return line_log_likelihood(params, Y, 0.0) / 100 + 1e-9 * jnp.cumsum(wave)[::7].sum()
+
+    def spy(compiled, num_runs):
+        planned[num_runs] = compiled.memory_analysis().temp_size_in_bytes
+        return memory.runs_that_fit_program(compiled, num_runs)
+
+    model, planned, limit = jn.Model(hungry, line_model().prior), {}, 2_000_000
+    options = CHEAP | {"max_samples": 400}
+    alone = jn.run(jax.random.split(KEY, 40)[-1], model, **options)
+    for module in (many, sharded):
+        monkeypatch.setattr(module, "in_lockstep", lambda devices: True)
+    monkeypatch.setattr(many, "runs_that_fit", lambda *_: 1024)
+    monkeypatch.setattr(memory, "available_bytes", lambda: limit)
+    monkeypatch.setattr(sharded, "runs_that_fit_program", spy)
+    runs = jn.run_many(KEY, model, 40, **options)
+    assert planned[40] > limit / 2 > planned[min(planned)]
+    assert runs.log_z[-1] == pytest.approx(float(alone.log_z), abs=1e-9)
+
+
+def test_the_first_guess_of_a_chunk_counts_a_likelihood_that_is_small_alone(monkeypatch):
+    def hungry(u):
+        return jnp.sort(jnp.sin(u[0] * jnp.arange(20_000.0)))[::7].sum()
+
+    monkeypatch.setattr(memory, "available_bytes", lambda: 18e9)
+    monkeypatch.setattr(TracedModel, "block", lambda self, count: count)
+    model = read_model(jn.Model(hungry, jn.priors.UnitCube(2)), ())[0]
+    settings, _ = configure(model.traits, {})
+    one_array = 8 * 20_000 * settings.refine_batch
+    assert 18e9 / 20 < memory.runs_that_fit(model, settings, 1000) * one_array < 18e9 / 4
+
+
 SHARDED = """
 import json, sys, jax
 jax.config.update("jax_num_cpu_devices", int(sys.argv[1]))
@@ -81,11 +122,12 @@ import jaxnest as jn
 from cases import KEY, line_model
 from test_batches import CHEAP, DATA
 
-runs = jn.run_many(KEY, line_model(DATA), in_axes=(0, None), chunk_size=1, **CHEAP)
+# Each process has its own idea of what fits.
+jn.drivers.many.runs_that_fit = lambda *_: 1 + jax.process_index()
+runs = jn.run_many(KEY, line_model(DATA), in_axes=(0, None), **CHEAP)
+one = jn.run(jax.random.split(KEY, 5)[0], line_model(DATA[0]), devices=jax.devices(), **CHEAP)
 figures = {"devices": jax.device_count(), "log_z": runs.log_z.tolist()}
-if len(sys.argv) == 2:
-    one = jn.run(jax.random.split(KEY, 5)[0], line_model(DATA[0]), devices=jax.devices(), **CHEAP)
-    figures["one"] = [float(one.log_z), int(one.num_evals)]
+figures["one"] = [float(one.log_z), int(one.num_evals)]
 print(json.dumps(figures))
 """
 
@@ -118,6 +160,7 @@ def test_two_processes_give_the_same_results(on_one_device):
         for figures in map(figures_of, processes):
             assert figures["devices"] == 2
             np.testing.assert_allclose(figures["log_z"], on_one_device.log_z, rtol=1e-12)
+            assert figures["one"][0] == pytest.approx(float(on_one_device.log_z[0]))
     finally:
         for process in processes:
             process.kill()

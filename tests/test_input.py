@@ -131,7 +131,7 @@ def test_data_that_float32_would_spoil_gets_a_warning(float32):
 
 
 def heavy(u):
-    return jnp.sort(jnp.sin(u[0] * jnp.arange(200_000_000)))[1000]
+    return jnp.sort(jnp.outer(wave := jnp.sin(u[0] * jnp.arange(2_000_000)), wave))[:, 1000].sum()
 
 
 @pytest.mark.parametrize(

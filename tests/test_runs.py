@@ -12,6 +12,9 @@ from hypothesis import strategies as st
 
 import jaxnest as jn
 from jaxnest.drivers import host
+from jaxnest.numerics import sums
+
+SCATTER_ADD = r"stablehlo.scatter.*\n.*\n.*stablehlo.add.*<f\d+>"
 
 
 def test_one_key_gives_one_result(line_result):
@@ -92,6 +95,23 @@ def test_vmapped_run_lowers_for_cuda(float32, sampler, ndim):
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
     # XLA turns a scatter of several arrays at once into a loop.
     assert not re.search(r'%\w+:\d+ = "stablehlo.scatter"', text)
+    # Floats that a scatter adds to one place are summed in no fixed order.
+    assert not re.search(SCATTER_ADD, text)
+
+
+def test_the_pattern_of_a_scatter_add_finds_one():
+    add = jax.jit(lambda values, places: values.at[places].add(values))
+    exported = jax.export.export(add, platforms=["cuda"])(np.ones(5, "f4"), np.zeros(5, int))
+    assert re.search(SCATTER_ADD, exported.mlir_module())
+
+
+@pytest.mark.parametrize("shape", [(1,), (64,), (1000, 3)])
+def test_the_segment_sums_of_a_gpu_are_right(shape):
+    rng = np.random.default_rng(0)
+    values, segments = rng.normal(size=shape), rng.geometric(0.3, shape[0]) * 2 - 2
+    expected = [values[segments == segment].sum(axis=0) for segment in range(9)]
+    found = jax.jit(sums._sorted_and_paired, static_argnums=2)(values, segments, 9)
+    np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
 def test_num_evals_is_a_true_count_and_batches_stay_small():

@@ -85,7 +85,7 @@ def _rehearse(model: Any, goals: Goals, settings: Settings) -> None:
     else:
         calls.prepare(sampler, seed, state.sampler_state, live_points(state))
     if settings.num_slots:
-        model.log_likelihoods(Stage.begin(state).ask()[1].points, spread)
+        answer(stage := Stage.begin(state), stage.ask()[1], model, spread)
     from_prior = Round.begin(state)
     for task in (replace(from_prior, sampler=sampler), from_prior):
         if is_hot(task, model, spread):

@@ -12,6 +12,7 @@ from jaxnest.core.path_starts import PathStart
 from jaxnest.core.settings import Goals, Settings, configure
 from jaxnest.core.state import State, Stream, Tally
 from jaxnest.core.task import Task
+from jaxnest.drivers.threads import in_threads_if_dear
 from jaxnest.model.evaluation import Evaluator, Spread, TracedModel
 from jaxnest.model.traced_prior import Description
 from jaxnest.numerics.randomness import words_at
@@ -37,6 +38,7 @@ def answer(task: Task, request: Any, model: Evaluator, spread: Spread) -> Any:
     points = with_padding_marked(request.points, request.valid, model)
     if isinstance(task, PathStart) and not spread.batch_size:  # its one batch is very large
         spread = spread._replace(batch_size=task.block)
+    model = in_threads_if_dear(model, spread, points)
     return (model.with_gradients if task.wants_gradients else model.log_likelihoods)(points, spread)
 
 
@@ -45,8 +47,9 @@ def first_state(
 ) -> State:
     """A further attempt goes on from the `tally` of the last, which also gives it new keys."""
     tally = blank_tally(fetch(model.prior_is_valid)) if tally is None else tally
-    request = ask_first(seed, settings, tally)
-    values = model.log_likelihoods(request.points, spread_of(settings))
+    request, spread = ask_first(seed, settings, tally), spread_of(settings)
+    model = in_threads_if_dear(model, spread, request.points)
+    values = model.log_likelihoods(request.points, spread)
     return tell_first(request, values, seed=seed, settings=settings, goals=goals, tally=tally)
 
 

@@ -16,6 +16,7 @@ from jaxnest.core.annealing import PathBatch
 from jaxnest.core.rounds import Round
 from jaxnest.core.scouts import Wave
 from jaxnest.drivers import fused
+from jaxnest.drivers.threads import is_dear
 from jaxnest.model.evaluation import Spread, TracedModel, is_self_contained
 from jaxnest.numerics.kernels import changed_leaves, kernel, with_changes
 from jaxnest.numerics.staging import to_host
@@ -34,8 +35,8 @@ def _serve(task: Any, model: TracedModel, spread: Spread, pause_at: Array) -> li
 
 
 def is_hot(task: Any, model: Any, spread: Spread) -> bool:
-    # A likelihood that calls out or needs several devices is slow anyway.
-    if not is_self_contained(model) or spread.devices:
+    # A likelihood that calls out, or needs several devices or threads, is slow anyway.
+    if not is_self_contained(model) or spread.devices or is_dear(model, spread, task.cost.evals):
         return False
     if not isinstance(task, Round):
         return isinstance(task, Wave | PathBatch)

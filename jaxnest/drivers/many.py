@@ -9,8 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax import Array
 
 from jaxnest.core.effort import next_attempt
 from jaxnest.core.settings import Goals, Settings, check_devices, configure
@@ -23,6 +22,7 @@ from jaxnest.drivers.host import HostDriver, on_host
 from jaxnest.drivers.memory import check_run_fits, runs_that_fit, sample_bytes, with_modest_room
 from jaxnest.drivers.precision import runs_in_float64, warn_if_data_is_rounded
 from jaxnest.drivers.progress import progress_bar, reject_when_traced
+from jaxnest.drivers.sharded import Chunks, in_lockstep, least_of_hosts, run_sharded
 from jaxnest.drivers.stacks import Stack, split_stack
 from jaxnest.model.evaluation import TracedModel
 from jaxnest.model.model import Model, check_model
@@ -55,63 +55,16 @@ def _seeds(key: Array, count: int) -> Array:
     return jax.vmap(seed_words)(jax.random.split(key, count))
 
 
-@partial(jax.jit, static_argnames=("settings", "devices", "chunk_size"))
-def _run_sharded(
-    seeds: Array, stack: Stack, goals: Goals, settings: Settings, devices: tuple, chunk_size: int
-) -> Result:
-    def run_share(inputs: tuple[Array, dict], shared: TracedModel, goals: Goals) -> Result:
-        def run_one(inputs: tuple[Array, dict]) -> Result:
-            model = Stack(shared=shared, stacked={}).join(inputs[1])
-            state = fused.start(inputs[0], model, goals, settings)
-            return fused.conclude(fused.advance(state, model), model)
-
-        # Runs in lockstep wait for each other, which only pays where there are lanes to fill.
-        lockstep = devices[0].platform != "cpu"
-        return lax.map(run_one, inputs, batch_size=chunk_size if lockstep else None)
-
-    if len(devices) == 1:
-        return run_share((seeds, stack.stacked), stack.shared, goals)
-    count = len(seeds)
-    padded = np.minimum(np.arange(count + -count % len(devices)), count - 1)
-    mesh, split, whole = Mesh(np.array(devices), ("runs",)), PartitionSpec("runs"), PartitionSpec()
-    results = jax.shard_map(
-        run_share, mesh=mesh, in_specs=(split, whole, whole), out_specs=split, check_vma=False
-    )((seeds[padded], stack.take(padded)), stack.shared, goals)
-    results = jax.tree.map(lambda leaf: leaf[:count], results)
-    return lax.with_sharding_constraint(results, NamedSharding(mesh, whole))
-
-
 def _runs_on_devices(
-    seeds: Array, stack: Stack, goals: Goals, settings: Settings, devices: tuple, chunk_size: int
+    seeds: Array, stack: Stack, goals: Goals, settings: Settings, chunks: Chunks
 ) -> Iterator[Sized]:
-    count = len(seeds)
-    num_chunks = -(-count // (chunk_size * len(devices)))
-    size = -(-count // num_chunks)
-    everywhere = NamedSharding(Mesh(np.array(devices), ("runs",)), PartitionSpec())
-
-    def place(tree: Any) -> Any:
-        def place_leaf(leaf: Any) -> Array:
-            if jax.dtypes.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key):
-                return leaf
-            leaf = np.asarray(leaf)
-            return jax.make_array_from_callback(leaf.shape, everywhere, leaf.__getitem__)
-
-        return jax.tree.map(place_leaf, tree)
-
-    shared = place(stack.shared)
-    for first in range(0, count, size):
-        # The last chunk repeats a run, so that it needs no program of its own.
-        runs = np.minimum(np.arange(first, first + size), count - 1)
-        chunk = Stack(shared=shared, stacked=place(stack.take(runs)))
-        results = _run_sharded(place(seeds[runs]), chunk, goals, settings, devices, chunk_size)
-        results = to_host(results)
-        for index in range(first, min(first + size, count)):
-            run = results[index - first], settings.result_size
-            if _needs_the_host(run[0], goals, settings):
-                model = stack.join(stack.take(index))
-                with on_host(model, float_dtype() == np.float64):
-                    run = _on_the_host(seeds[index], model, goals, settings, Event())
-            yield run
+    for index, result in enumerate(chunks.results(seeds, stack, goals, settings)):
+        run = result, settings.result_size
+        if _needs_the_host(result, goals, settings):
+            model = stack.join(stack.take(index))
+            with on_host(model, float_dtype() == np.float64):
+                run = _on_the_host(seeds[index], model, goals, settings, Event())
+        yield run
 
 
 def _needs_the_host(result: Result, goals: Goals, settings: Settings) -> bool:
@@ -246,9 +199,12 @@ def run_many(
             settings.result_size if under_trace else settings.pool_size + settings.num_slots
         )
         require_room(num_runs * least_rows * sample_bytes(evaluator, settings), num_runs)
+        may_shrink, on_cpu = chunk_size is None, not in_lockstep(devices)
         if chunk_size is None:
-            chunk_size = runs_that_fit(evaluator, settings)
-    chunk_size, on_cpu = whole_number("chunk_size", chunk_size), devices[0].platform == "cpu"
+            at_once = min(num_runs, num_cores()) if on_cpu else num_runs
+            chunk_size = runs_that_fit(evaluator, settings, at_once)
+            chunk_size = chunk_size if in_python else least_of_hosts(chunk_size, devices)
+    chunk_size = whole_number("chunk_size", chunk_size)
 
     seeds = to_host(_seeds(key, num_runs))
     stack = Stack(shared=evaluator, stacked=stacked)  # type: ignore[arg-type]
@@ -257,12 +213,13 @@ def run_many(
     elif under_trace:
         reject_when_traced(progress=progress)
         devices = devices[:1] if on_cpu and evaluator.calls_out else devices
-        return _run_sharded(seeds, stack, goals, settings, devices, chunk_size)
+        return run_sharded(seeds, stack, goals, settings, devices, chunk_size)
     elif on_cpu and (len(devices) == 1 or (evaluator.calls_out and jax.process_count() == 1)):
         runs = _runs_on_one_cpu(seeds, stack, goals, settings, devices[0], chunk_size)
     else:
         chunk_size = min(chunk_size, _CHUNK_ON_CPU) if on_cpu else chunk_size
-        runs = _runs_on_devices(seeds, stack, goals, settings, devices, chunk_size)
+        chunks = Chunks(devices=devices, size=chunk_size, may_shrink=may_shrink)
+        runs = _runs_on_devices(seeds, stack, goals, settings, chunks)
     with closing(runs), progress_bar(progress, unit=" runs", total=num_runs) as bar:  # type: ignore[type-var]
         results = collect(_with_bar(runs, bar), num_runs)
     warn_about(results)

@@ -3,12 +3,14 @@
 import math
 import os
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
 
 from jaxnest.core.settings import Settings
+from jaxnest.drivers.threads import is_dear, num_threads
 from jaxnest.model.evaluation import Spread, TracedModel
 from jaxnest.numerics.arrays import float_dtype
 from jaxnest.numerics.kernels import kernel_mode
@@ -22,6 +24,8 @@ _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 _PLAINLY_SMALL = 1 / 64
 # The runs in progress leave the rest to their results, and to the caller.
 _SHARE_FOR_RUNS = 1 / 4
+# A program that takes more than planned is compiled anew only above this share.
+_MOST_SHARE_FOR_RUNS = 1 / 2
 # In bytes. A record starts no larger, and from half of this it drops the rows without weight.
 _LARGE_RECORD = 256_000_000
 # Enough to fill any device.
@@ -77,32 +81,45 @@ def run_bytes(model: Any, settings: Settings) -> int:
     return 2 * settings.result_size * row + (distances + curvatures) * itemsize
 
 
-@jax.jit
-def _evaluate(model: TracedModel, points: Any) -> Any:
+@partial(jax.jit, static_argnames="spread")
+def _evaluate(model: TracedModel, points: Any, spread: Spread) -> Any:
     with kernel_mode(options=()):
-        return model.log_likelihoods(points, Spread())
+        return model.log_likelihoods(points, spread)
 
 
-def likelihood_bytes(model: Any, settings: Settings) -> int:
-    """The temporaries of the largest batch of evaluations; 0 if they are plainly small."""
+def likelihood_bytes(model: Any, settings: Settings, copies: int = 1) -> int:
+    """The temporaries of the largest batch of evaluations; 0 if all copies are plainly small."""
     if not isinstance(model, TracedModel):
         return 0
     size = settings.refine_batch if settings.num_slots else settings.num_live
-    size = max(size, settings.round_size)
-    size = min(size, settings.batch_size or size)
-    largest = max(program.largest_array for program in model.programs)
-    if largest * size * float_dtype().itemsize < _PLAINLY_SMALL * available_bytes():
+    size, spread = max(size, settings.round_size), Spread(batch_size=settings.batch_size)
+    largest = max(program.largest_array for program in model.programs) * float_dtype().itemsize
+    if copies * largest * min(size, spread.batch_size or size) < _PLAINLY_SMALL * available_bytes():
         return 0
     # XLA may fuse a large array away, so only the compiled program can tell.
     points = jax.ShapeDtypeStruct((size, settings.ndim), float_dtype())
-    compiled = _evaluate.lower(jax.eval_shape(lambda m: m, model), points).compile()
-    analysis = compiled.memory_analysis()
-    return analysis.temp_size_in_bytes if analysis else 0
+    compiled = _evaluate.lower(jax.eval_shape(lambda m: m, model), points, spread).compile()
+    threads = num_threads(model, spread, size) if is_dear(model, spread, size) else 1
+    return threads * getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)
 
 
-def runs_that_fit(model: Any, settings: Settings) -> int:
-    needed = run_bytes(model, settings) + likelihood_bytes(model, settings)
+def _that_fit(needed: float) -> int:
     return int(min(max(_SHARE_FOR_RUNS * available_bytes() / needed, 1), _MAX_RUNS_AT_ONCE))
+
+
+def runs_that_fit(model: Any, settings: Settings, most_runs: int) -> int:
+    """A first guess, from one run's record and likelihood."""
+    own = run_bytes(model, settings)
+    return _that_fit(own + likelihood_bytes(model, settings, min(most_runs, _that_fit(own))))
+
+
+def runs_that_fit_program(compiled: Any, num_runs: int) -> int:
+    """From the program of `num_runs` runs in lockstep, which also knows their gradients."""
+    if (analysis := compiled.memory_analysis()) is None:
+        return num_runs
+    needed = analysis.temp_size_in_bytes + analysis.output_size_in_bytes
+    is_safe = needed <= _MOST_SHARE_FOR_RUNS * available_bytes()
+    return num_runs if is_safe else _that_fit(needed / num_runs)
 
 
 def run_fits(model: Any, settings: Settings) -> bool:
@@ -145,5 +162,5 @@ def check_run_fits(model: Any, settings: Settings) -> None:
     require_memory(
         likelihood_bytes(model, settings),
         "One batch of likelihood evaluations",
-        "Set batch_size to evaluate fewer points at once.",
+        "Set batch_size to evaluate fewer points at once, or give the likelihood smaller arrays.",
     )

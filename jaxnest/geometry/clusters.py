@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxnest.geometry.ellipsoids import Ellipsoid, fit_widths, from_residuals
 from jaxnest.geometry.norms import single_distances, squared_distances
 from jaxnest.numerics.arrays import rows
-from jaxnest.numerics.sums import sums, total
+from jaxnest.numerics.sums import segment_sum, sums, total
 
 # A link spans this many times the volume out to a typical nearest neighbour: enough to hold a
 # uniform cloud together even in one dimension, where its gaps are widest.
@@ -88,7 +88,7 @@ def find_clusters(points: Array, previous: Ellipsoid) -> Clusters:
         & (squared_distances(plain, plain) <= in_cube)
     )
     counted = jnp.concatenate([points - rows(points, labels), jnp.ones_like(points[:, :1])], axis=1)
-    totals = rows(jnp.zeros_like(counted).at[labels].add(counted), labels)
+    totals = rows(segment_sum(counted, labels, len(labels)), labels)
     sizes = totals[:, -1]
     residuals = counted[:, :-1] - totals[:, :-1] / sizes[:, None]
     # A trace of the previous shape keeps the metric sound when few points share a cluster.

@@ -4,8 +4,10 @@ A point lies in the unit cube, or is native: then its axes of priors with tails 
 quantile of the uniform number, which has floats however far out the data lie.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple, Protocol
 
@@ -32,6 +34,13 @@ from jaxnest.model.tracing import Program, Traced, trace
 from jaxnest.numerics.arrays import map_used_rows
 from jaxnest.numerics.kernels import kernel
 from jaxnest.numerics.lapack import one_matrix_at_a_time
+
+# A CPU takes a likelihood of at least this time in blocks of points. That is up to twice as fast.
+_LEAST_NANOSECONDS_FOR_BLOCKS = 1000
+# A block's arrays fit the first cache, and it needs no more points than fill the vector units.
+_ELEMENTS_IN_BLOCK, _POINTS_IN_BLOCK = 4000, 32
+# But it is large enough that the work which its points share stays this small a part.
+_SHARED_PART = 0.1
 
 
 class Spread(NamedTuple):
@@ -86,14 +95,26 @@ def map_points(fn: Callable[..., Any], batch_size: int | None, *arrays: Array) -
     return mapped(*arrays)
 
 
+def _padded(arrays: tuple[Array, ...], multiple: int) -> tuple[Array, ...]:
+    return tuple(jnp.pad(a, ((0, -len(a) % multiple), (0, 0)), "edge") for a in arrays)
+
+
 def _spread_out(fn: Callable[..., Any], model: Any, spread: Spread, *arrays: Array) -> Any:
     def on_one_device(model: Any, arrays: tuple[Array, ...]) -> Any:
-        return map_points(lambda *row: fn(model, *row), spread.batch_size, *arrays)
+        count, at_point = len(arrays[0]), partial(fn, model)
+        as_given, block = partial(map_points, at_point, spread.batch_size), model.block(count)
+        if block >= min(count, spread.batch_size or count):
+            return as_given(*arrays)
+
+        def in_blocks(*arrays: Array) -> Any:
+            values = map_points(at_point, block, *_padded(arrays, block))
+            return jax.tree.map(lambda leaf: leaf[:count], values)
+
+        return lax.platform_dependent(*arrays, cpu=in_blocks, default=as_given)
 
     if spread.devices is None:
         return on_one_device(model, arrays)
-    count = len(arrays[0])
-    padded = tuple(jnp.pad(a, ((0, -count % len(spread.devices)), (0, 0)), "edge") for a in arrays)
+    count, padded = len(arrays[0]), _padded(arrays, len(spread.devices))
     mesh, split, whole = Mesh(np.array(spread.devices), ("x",)), PartitionSpec("x"), PartitionSpec()
     values = jax.shard_map(
         on_one_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
@@ -167,6 +188,15 @@ class TracedModel:
     @property
     def calls_out(self) -> bool:
         return any(program.calls_out for program in self.programs)
+
+    def block(self, count: int) -> int:
+        """How many of `count` points a CPU takes at a time."""
+        program = self.likelihood.program
+        if program.work.each < _LEAST_NANOSECONDS_FOR_BLOCKS or self.calls_out:
+            return count
+        least = sum(p.work.shared for p in self.programs) / (_SHARED_PART * program.work.each)
+        most = max(min(_ELEMENTS_IN_BLOCK // program.largest_array, _POINTS_IN_BLOCK), least, 1)
+        return math.ceil(count / math.ceil(count / math.floor(most)))
 
 
 def _has_gradient(model: TracedModel) -> bool:

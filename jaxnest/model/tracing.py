@@ -16,6 +16,7 @@ import jax
 from jax.extend import core
 
 from jaxnest.numerics.jaxprs import Form, calls_out, equations, without_constants
+from jaxnest.numerics.work import Work, work_of
 
 _CONTROL_FLOW = frozenset(["scan", "while", "cond"])
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
@@ -54,6 +55,10 @@ class Program:
         return any(
             step.primitive.name.startswith("scatter") for step in equations(self.closed.jaxpr)
         )
+
+    @cached_property
+    def work(self) -> Work:
+        return work_of(self.closed.jaxpr)
 
     @cached_property
     def largest_array(self) -> int:

@@ -2,6 +2,7 @@
 cumulative sum into about eight and a plain sum into three.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -80,9 +81,36 @@ def running_sum(values: Array) -> Any:
     return np.cumsum(values, dtype=float if values.dtype.kind == "f" else values.dtype)
 
 
+def _scattered(values: Array, segments: Array, count: int) -> Array:
+    return jax.ops.segment_sum(values, segments, count)
+
+
+def _sorted_and_paired(values: Array, segments: Array, count: int) -> Array:
+    """Each pass doubles how far back a row's sum reaches within its segment."""
+    order, index = jnp.argsort(segments, stable=True), jnp.arange(len(segments))
+    segments = segments[order]
+
+    def double(level: Array, sums: Array) -> Array:
+        earlier = index - (1 << level)
+        is_own = (earlier >= 0) & (segments[earlier] == segments)
+        return sums + jnp.where(is_own, sums[earlier].T, 0).T
+
+    sums = lax.fori_loop(0, len(index).bit_length(), double, values[order])
+    is_last = jnp.append(segments[1:] != segments[:-1], True) & (segments >= 0)
+    totals = jnp.zeros((count, *values.shape[1:]), values.dtype)
+    return totals.at[jnp.where(is_last, segments, count)].set(sums, mode="drop")
+
+
+@partial(jax.jit, static_argnames="count")
+def _staged_segment_sum(values: Array, segments: Array, count: int) -> Array:
+    """A GPU adds what is scattered in no fixed order, which would give one key several results."""
+    on_cpu, elsewhere = (partial(way, count=count) for way in (_scattered, _sorted_and_paired))
+    return lax.platform_dependent(values, segments, cpu=on_cpu, default=elsewhere)
+
+
 def segment_sum(values: Array, segments: Array, count: int) -> Any:
     if array_module(values, segments) is jnp:
-        return jax.ops.segment_sum(values, segments, count)
+        return _staged_segment_sum(values, segments, count)
     return np.bincount(segments, values, count)
 
 

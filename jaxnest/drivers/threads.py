@@ -1,0 +1,86 @@
+"""A dear likelihood on all cores of a CPU. XLA leaves most of them idle, so each gets a thread."""
+
+import contextvars
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxnest.drivers.cores import num_cores
+from jaxnest.model.evaluation import Spread, TracedModel, is_self_contained
+from jaxnest.numerics.arrays import float_dtype
+from jaxnest.numerics.staging import is_traced, to_host
+from jaxnest.numerics.switches import own_switches
+
+# Of a batch. Two cores then save more than the trip through the host and the threads' waking cost.
+_LEAST_NANOSECONDS = 2e6
+# For each thread.
+_LEAST_NANOSECONDS_OF_PART = 0.3e6
+
+
+def _is_on_cpu() -> bool:
+    device = jax.default_device.value or jax.default_backend()
+    return getattr(device, "platform", device) == "cpu"
+
+
+def is_dear(model: Any, spread: Spread, count: int) -> bool:
+    """Whether a batch is worth dividing. The cores have no say, as that may change its rounding."""
+    if not is_self_contained(model) or spread.devices:
+        return False
+    is_long = count * model.likelihood.program.work.each >= _LEAST_NANOSECONDS
+    return is_long and model.block(count) < count and _is_on_cpu()
+
+
+def _block(model: TracedModel, spread: Spread, count: int) -> int:
+    return min(model.block(count), spread.batch_size or count)
+
+
+def num_threads(model: TracedModel, spread: Spread, count: int) -> int:
+    """Together they keep to `batch_size`."""
+    allowed = min(spread.batch_size or count, count) // _block(model, spread, count)
+    worth = int(count * model.likelihood.program.work.each / _LEAST_NANOSECONDS_OF_PART)
+    return max(min(num_cores(), allowed, worth), 1)
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(num_cores(), thread_name_prefix="jaxnest")
+
+
+@dataclass(frozen=True)
+class InThreads:
+    """Stands in for its model. A point has the same block however many cores there are."""
+
+    model: TracedModel
+
+    def log_likelihoods(self, points: Array, spread: Spread) -> Array:
+        return self._divided(self.model.log_likelihoods, points, spread)
+
+    def with_gradients(self, points: Array, spread: Spread) -> tuple[Array, Array]:
+        return self._divided(self.model.with_gradients, points, spread)
+
+    def _divided(self, evaluate: Callable[..., Any], points: Array, spread: Spread) -> Any:
+        count, block = len(points), _block(self.model, spread, len(points))
+        size = -(-count // (block * num_threads(self.model, spread, count))) * block
+        rows = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
+        first, *others = np.asarray(points)[rows]
+        x64, device = float_dtype() == np.float64, jax.default_device.value
+
+        def of_part(part: Any) -> Any:
+            with own_switches(), jax.enable_x64(x64), jax.default_device(device):
+                return to_host(evaluate(part, spread._replace(batch_size=block)))
+
+        jobs = [_pool().submit(contextvars.copy_context().run, of_part, part) for part in others]
+        answers = of_part(first), *(job.result() for job in jobs)
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *answers)
+
+
+def in_threads_if_dear(model: Any, spread: Spread, points: Array) -> Any:
+    """Within a trace there are no threads."""
+    is_divided = is_dear(model, spread, len(points)) and not is_traced((model, points))
+    return InThreads(model) if is_divided else model

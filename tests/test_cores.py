@@ -1,0 +1,63 @@
+"""A dear likelihood in blocks of points, and on several cores."""
+
+import threading
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import KEY, assert_right, assert_same
+
+import jaxnest as jn
+from jaxnest.drivers import threads
+from jaxnest.drivers.dispatch import read_model
+from jaxnest.model.evaluation import Spread, TracedModel
+
+TIMES = np.linspace(0, 5, 700)
+WIDTH = 0.03
+
+
+def dear(u, times):
+    """A Gaussian, by way of many sines."""
+    one = jnp.mean(jnp.sin(u[0] * times) ** 2 + jnp.cos(u[0] * times) ** 2)
+    return -one * jnp.sum((u - 0.5) ** 2) / (2 * WIDTH**2)
+
+
+MODEL = jn.Model(dear, jn.priors.UnitCube(2), (TIMES,))
+
+
+def test_the_cores_share_the_work_and_change_no_number(monkeypatch):
+    def noting_thread(*args):
+        seen.add(threading.get_ident())
+        return plain(*args)
+
+    plain, results, counts = TracedModel.log_likelihoods, [], []
+    monkeypatch.setattr(TracedModel, "log_likelihoods", noting_thread)
+    for cores in (1, 3):
+        seen = set()
+        monkeypatch.setattr(threads, "num_cores", lambda cores=cores: cores)
+        results.append(jn.run(KEY, MODEL))
+        counts.append(len(seen))
+    assert counts[0] == 1 < counts[1]
+    assert_same(*results)
+    assert_right(results[0], np.log(2 * np.pi * WIDTH**2))
+
+
+@pytest.mark.parametrize(("count", "batch_size"), [(1, None), (203, None), (203, 7), (203, 1)])
+def test_blocks_and_threads_keep_each_point_in_its_row(monkeypatch, count, batch_size):
+    monkeypatch.setattr(threads, "num_cores", lambda: 4)
+    model, points = read_model(MODEL, ())[0], np.random.default_rng(0).random((count, 2))
+    expected = -np.sum((points - 0.5) ** 2, axis=1) / (2 * WIDTH**2), (0.5 - points) / WIDTH**2
+    assert model.block(count) < 10
+    for evaluator in (model, threads.InThreads(model)):
+        found = evaluator.with_gradients(points, Spread(batch_size=batch_size))
+        for one, other in zip(found, expected):
+            np.testing.assert_allclose(one, other, rtol=1e-9, atol=1e-9)
+
+
+def test_a_gpu_gets_the_batch_whole():
+    model, points = read_model(MODEL, ())[0], np.zeros((200, 2))
+    evaluate = jax.jit(lambda points: model.log_likelihoods(points, Spread()))
+    for platform, has_loop in (("cpu", True), ("cuda", False)):
+        text = jax.export.export(evaluate, platforms=[platform])(points).mlir_module()
+        assert ("stablehlo.while" in text) == has_loop
