@@ -4,7 +4,7 @@ files that some of them read.
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ import families
 import jax
 import jax.numpy as jnp
 import numpy as np
+from common import PROBLEMS
 from jax.scipy.stats import norm
 from scipy import special, stats
 
@@ -136,3 +137,11 @@ def harder_problems(data: Path | None) -> dict[str, Callable[[], Case]]:
         "weak_planet": partial(planets, data, 4, [ANY_PERIOD], -160.532),
         "two_planets": partial(planets, data, 1, [FIRST_PLANET, SECOND_PLANET], -169.714),
     }
+
+
+@cache
+def find_case(name: str, data: Path | None) -> Case:
+    """One of these, or of the plain benchmark problems."""
+    if name in PROBLEMS:
+        return PROBLEMS[name].model, PROBLEMS[name].log_z
+    return harder_problems(data)[name]()

@@ -1,6 +1,7 @@
 """Throughput of batches, the overhead on a costly likelihood, pools, and large sizes."""
 
 import multiprocessing
+import os
 import resource
 import time
 import warnings
@@ -47,15 +48,51 @@ def curve_fit(num_points: int) -> jn.Model:
     return jn.Model(log_likelihood, jn.priors.UnitCube(2), (jnp.linspace(0, 5, num_points),))
 
 
+def many_sines(ndim: int, num_points: int) -> jn.Model:
+    """A sum of tones whose amplitudes are fitted."""
+
+    def log_likelihood(u: Any, x: Any) -> Any:
+        curve = jnp.sin(u[0] * x) + jnp.cos(jnp.outer(x, jnp.arange(ndim - 1))) @ (u[1:] - 0.5)
+        return -1e3 * jnp.mean((curve - jnp.sin(0.5 * x)) ** 2)
+
+    return jn.Model(log_likelihood, jn.priors.UnitCube(ndim), (jnp.linspace(0, 5, num_points),))
+
+
+def run_and_evaluation(ndim: int, num_points: int) -> tuple[float, float, int]:
+    """The seconds of each, and the run's evaluations."""
+    model, points = (
+        many_sines(ndim, num_points),
+        jax.random.uniform(jax.random.key(0), (4096, ndim)),
+    )
+
+    @partial(jax.jit, static_argnames="block")
+    def alone(_: int, points: Any, x: Any, block: int) -> Any:
+        return jax.lax.map(lambda u: model.log_likelihood(u, x), points, batch_size=block)
+
+    ways = [partial(alone, points=points, x=model.args[0], block=size) for size in (1, 4, 32, 512)]
+    evals = int(jn.run(0, model).num_evals)
+    whole, *bare = race([lambda _: jn.run(0, model), *ways], 3)
+    return whole, min(bare) / len(points), evals
+
+
+def on_cores(count: int, job: Any, *args: Any) -> Any:
+    """In a new process, which inherits the cores. Only Linux can choose them."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, sorted(cores)[:count])
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        os.sched_setaffinity(0, cores)
+        return pool.apply(job, args)
+
+
 def overhead() -> None:
-    print_header("µs a point", "evaluations", "seconds", "in likelihood")
-    model, points = curve_fit(10_000), jax.random.uniform(KEY, (47, 400, 2))
-    batch = jax.vmap(model.log_likelihood, (0, None))
-    alone = jax.jit(lambda points, x: jax.lax.map(lambda p: batch(p, x), points))
-    evals = int(jn.run(KEY, model).num_evals)
-    whole, bare = race([lambda _: jn.run(KEY, model), lambda _: alone(points, *model.args)], 5)
-    each = bare / points[..., 0].size
-    print_row([f"{1e6 * each:.0f}", f"{evals:,}", f"{whole:.2f}", f"{each * evals / whole:.0%}"])
+    """The likelihood alone is timed on one core, in whichever blocks suit it best."""
+    print_header(
+        "dimensions", "µs a point", "evaluations", "one core, s", "in likelihood", "two cores, s"
+    )
+    for size in ((2, 1000), (2, 10_000), (8, 1000), (8, 4000)):
+        (one, each, evals), (two, *_) = (on_cores(n, run_and_evaluation, *size) for n in (1, 2))
+        share = f"{each * evals / one:.0%}"
+        print_row([size[0], f"{1e6 * each:.0f}", f"{evals:,}", f"{one:.2f}", share, f"{two:.2f}"])
 
 
 def sleepy(u: Any) -> float:

@@ -123,3 +123,11 @@ def test_correlated_gaussian_is_the_stated_density():
 
 def test_a_gaussian_posterior_wastes_few_final_draws(line_result):
     assert_right(line_result, line_log_z(), most_error=0.0025)
+
+
+def test_long_nested_rounds_buy_more_precision_cheaply():
+    cube = jn.priors.UnitCube(6)
+    model = jn.Model(lambda u: jax.scipy.stats.logistic.logpdf(u, 0.5, 1e-12).sum(), cube)
+    by_default, as_asked = jn.run(KEY, model), jn.run(KEY, model, target_error=0.005)
+    assert_right(by_default, 0.0, most_error=0.0035)
+    assert by_default.num_evals < 1.11 * as_asked.num_evals

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxnest.core.state import State, has_target
+from jaxnest.core.state import State, eval_limit, has_target
 from jaxnest.numerics.arrays import float_dtype
 from jaxnest.numerics.staging import array_module
 
@@ -19,6 +19,9 @@ SURPRISE = 3
 # The final phase gives up at this share of the nested evaluations, or at these draws for each slot,
 # whichever is more: the first pair as a rule, and the second while its error is too large.
 _USUAL_DRAWS, _MOST_DRAWS = (0.25, 16), (0.5, 128)
+# After long nested rounds, precision is cheap. So draws go on up to this share of their
+# evaluations, or until the error is this part of the wanted one.
+_SPARE_SHARE, _SPARE_ERROR = 0.1, 0.5
 # Beside an earlier estimate, a run still brings this share of the wanted precision, to check it.
 _LEAST_OWN_SHARE = 0.1
 # As a multiple of the nested evaluations. A frugal run counts what plain steps would have taken.
@@ -47,6 +50,17 @@ def draws_allowed(state: State, is_too_noisy: Any) -> Array:
         for share, draws in (_USUAL_DRAWS, _MOST_DRAWS)
     )
     return xp.where(is_too_noisy, most, usual)
+
+
+def spare_draws(state: State, drawn: Array, variance: Array) -> Array:
+    """How many more are worth their time once the wanted error is met."""
+    settings, xp = state.settings, array_module(state.num_evals)
+    useful = drawn * variance / (_SPARE_ERROR * wanted_error(state)) ** 2
+    affordable = (eval_limit(state) - state.num_evals) // 2
+    spare = xp.minimum(xp.minimum(useful, _SPARE_SHARE * _nested_evals(state)) - drawn, affordable)
+    # A short stage would not repay its fit.
+    is_worth = (2 * spare > drawn) & ~has_target(state.goals) & (not settings.is_frugal)
+    return xp.where(is_worth, spare, 0)
 
 
 def most_annealing_evals(state: State) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxnest.core import importance, screening
-from jaxnest.core.goals import LARGEST_ERROR, draws_allowed, wanted_error
+from jaxnest.core.goals import LARGEST_ERROR, draws_allowed, spare_draws, wanted_error
 from jaxnest.core.importance import ImportanceDraws
 from jaxnest.core.nested import (
     Nested,
@@ -299,6 +299,7 @@ def _close_stage(state: State, refinement: Refinement, nested: Nested) -> State:
     is_hopeless = has_had_its_chance & (variance * drawn > tolerable * before_paths)
     allowed = xp.where(fails & may_anneal, before_paths * ~is_hopeless, allowed)
     size = xp.clip(allowed - drawn, 0, xp.minimum(growth - 1, _MAX_GROWTH) * drawn)
+    size = xp.where(growth > 1, size, spare_draws(state, drawn, variance))
     size = xp.minimum(size, _MAX_STAGE_IN_SLOTS * settings.num_slots)
     batches = xp.ceil(size / settings.refine_batch).astype(np.int32)
     planned = checked._replace(
