@@ -92,7 +92,7 @@ def test_a_python_likelihood_is_spared_by_default(frugal_result):
 def test_it_resumes_bit_for_bit_in_guided_rounds_and_screened_stages(frugal_result, tmp_path):
     path, total = tmp_path / "run.npz", int(frugal_result.num_evals)
     with pytest.warns(jn.RunWarning, match="budget"):
-        jn.run(KEY, IN_NUMPY, checkpoint=path, max_evals=total // 2)
+        jn.run(KEY, IN_NUMPY, checkpoint=path, max_evals=total // 4)
     assert jn.run(KEY, IN_NUMPY, checkpoint=path, max_evals=total - 2000).num_evals < total
     with pytest.raises(ValueError, match="frugal"):
         jn.run(KEY, IN_NUMPY, checkpoint=path, frugal=False)
