@@ -25,7 +25,7 @@ TESTS = {
         "tests/test_drivers.py",
         "tests/test_gradients.py",
     ],
-    "Runs in lockstep, and their memory": ["tests/test_batches.py", "-m", "slow or not slow"],
+    "Runs in lockstep, and their memory": ["tests/test_batches.py", "-m", "not examples"],
     "Accuracy, also in float32": ["tests/test_accuracy.py", "tests/test_hamiltonian.py"],
 }
 
@@ -58,6 +58,7 @@ def main() -> None:
     if not has_jax or (" on cpu" in machine and not options.on_cpu):
         sys.exit(f"{machine}JAX found no GPU. Install its CUDA build, or pass --on-cpu.")
     pytest = ["-m", "pytest", "-q", "--tb=short", "--durations=5", "-k", f"not ({CPU_ONLY})"]
+    pytest += ["-m", "not slow"]  # a part's own -m comes later, and so counts
     parts = {title: [*pytest, *arguments] for title, arguments in TESTS.items()}
     parts["The quick benchmark"] = ["benchmarks/compare.py", "--quick"]
     report = f"# jaxnest on this machine\n\nPython {platform.python_version()}, {machine}"

@@ -30,6 +30,7 @@ def assert_evidence(result, truth):
     assert abs(result.log_evidence - truth) < 4.5 * result.log_evidence_err < 0.2
 
 
+@pytest.mark.extended
 def test_a_line_is_written_read_and_plotted(tmp_path):
     fit_line(tmp_path, **QUICK)
     result = bilby.read_in_result(outdir=str(tmp_path), label="label")
@@ -49,6 +50,7 @@ class Analytic(bilby.Likelihood):
         return 3 * np.cos(parameters["angle"]) + np.log(parameters["b"])
 
 
+@pytest.mark.extended
 def test_periodic_constrained_conditional_and_fixed_priors(tmp_path):
     def below_a(reference, a):
         return {"minimum": 0, "maximum": a}

@@ -29,6 +29,7 @@ from jaxnest.samplers import auto, hamiltonian, pace
 HAMILTONIAN = jn.Hamiltonian()
 
 
+@pytest.mark.extended
 def test_annealed_paths_finish_a_curved_posterior_and_resume_bit_for_bit(tmp_path):
     options = {"sampler": HAMILTONIAN, "num_live": 100}
     result = jn.run(KEY, RIDGES, **options)
@@ -45,6 +46,7 @@ def test_annealed_paths_finish_a_curved_posterior_and_resume_bit_for_bit(tmp_pat
     assert_same(jn.run(KEY, RIDGES, checkpoint=path, **options), result)
 
 
+@pytest.mark.extended
 def test_the_default_anneals_in_float32(float32):
     assert_right(jn.run(KEY, RIDGES), RIDGES_LOG_Z, most_error=0.05)
 

@@ -43,6 +43,7 @@ def eight_schools_log_z():
 
 
 @pytest.mark.parametrize("centred", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.extended
 def test_eight_schools(centred):
     result = jn.run(
         KEY, jn.from_numpyro(eight_schools, 8, ERRORS, effects=EFFECTS, centred=centred)

@@ -146,6 +146,7 @@ SPAWN = multiprocessing.get_context("spawn")
     [lambda: SPAWN.Pool(2), lambda: ProcessPoolExecutor(2, SPAWN)],
     ids=["multiprocessing", "futures"],
 )
+@pytest.mark.extended
 def test_processes(make_pool, switch, tmp_path, without_pool):
     path = tmp_path / "run.npz"
     with make_pool() as pool:

@@ -69,6 +69,7 @@ def vmapped_run(key, y, scale):
     return jn.run(key, line_model(y, scale), max_evals=200_000)
 
 
+@pytest.mark.extended
 def test_vmap_over_keys_data_and_priors_agrees_with_single_runs():
     keys, scales = jax.random.split(KEY, 5), np.array([1.0, 2.0, 30.0, -1.0, 2.0])
     data = np.stack([Y, Y + 1, -Y, Y, Y * np.nan])
@@ -84,7 +85,13 @@ def test_vmap_over_keys_data_and_priors_agrees_with_single_runs():
 
 @pytest.mark.parametrize(
     ("sampler", "ndim"),
-    [(None, 2), (None, 8), (jn.SupFriends(), 8), (jn.MultiEllipsoid(), 8), (jn.FriendsWalk(), 8)],
+    [
+        (None, 2),
+        pytest.param(None, 8, marks=pytest.mark.extended),
+        (jn.SupFriends(), 8),
+        (jn.MultiEllipsoid(), 8),
+        (jn.FriendsWalk(), 8),
+    ],
 )
 def test_vmapped_run_lowers_for_cuda(float32, sampler, ndim):
     model = jn.problems.loggamma(ndim).model
@@ -114,6 +121,7 @@ def test_the_segment_sums_of_a_gpu_are_right(shape):
     np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
+@pytest.mark.extended
 def test_num_evals_is_a_true_count_and_batches_stay_small():
     batches = []
 
