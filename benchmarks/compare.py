@@ -6,6 +6,7 @@ import math
 import multiprocessing
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,20 +14,29 @@ import matplotlib.pyplot as plt
 import numpy as np
 import peers
 from common import PROBLEMS, machine, output_file, print_header, print_row, race, timed
+from harder_problems import find_case, harder_problems, on_unit_cube
 
 from jaxnest.problems import Problem
 
-RUNNERS = {
-    "jaxnest": peers.jaxnest,
+PEERS = {
     "BlackJAX": peers.blackjax,
     "JAXNS": peers.jaxns,
     "UltraNest": peers.ultranest,
     "dynesty": peers.dynesty,
     "nautilus": peers.nautilus,
 }
+SAMPLERS = ["jaxnest", *PEERS]
 FAST, IN_JAX = ("jaxnest", "BlackJAX"), ("jaxnest", "BlackJAX", "JAXNS")
 # With fewer seeds than this, a sampler's own error bar is a better guess than its RMSE.
 LEAST_SEEDS_FOR_RMSE = 10
+# A problem's name and the folder of its data, from which another process can build it.
+Recipe = tuple[str, Path | None]
+
+
+def runner_of(name: str, recipe: Recipe) -> peers.Runner:
+    if name == "jaxnest":
+        return peers.runner_of(find_case(*recipe)[0])
+    return PEERS[name](on_unit_cube(*recipe))
 
 
 def count_blackjax_evals(problem: Problem) -> int:
@@ -58,25 +68,23 @@ def seconds_per_eval(name: str, problem: Problem) -> float:
     return race([lambda _: problem.log_likelihood(batch)], 99)[0] / (batch.size / problem.ndim)
 
 
-def first_call(name: str, problem_name: str) -> float:
-    runner = RUNNERS[name](PROBLEMS[problem_name])
+def first_call(name: str, recipe: Recipe) -> float:
+    runner = runner_of(name, recipe)
     jax.jit(lambda key: jax.random.uniform(key))(jax.random.key(0))  # starts the backend
     return timed(runner, 0)[0]
 
 
-def cold_seconds(names: list[str], problem_name: str, repeats: int) -> dict[str, float]:
+def cold_seconds(names: list[str], recipe: Recipe, repeats: int) -> dict[str, float]:
     """Medians over fresh processes. The samplers take turns."""
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        seconds = [
-            [pool.apply(first_call, (n, problem_name)) for n in names] for _ in range(repeats)
-        ]
+        seconds = [[pool.apply(first_call, (n, recipe)) for n in names] for _ in range(repeats)]
     return dict(zip(names, np.median(seconds, axis=0)))
 
 
-def measure(names: list[str], problem_name: str, seeds: int, limit: float, pipe: Any) -> None:
+def measure(names: list[str], recipe: Recipe, seeds: int, limit: float, pipe: Any) -> None:
     """In a process of its own, so that a slow peer can be stopped. The samplers take turns."""
-    problem = PROBLEMS[problem_name]
-    runners = {name: RUNNERS[name](problem) for name in names}
+    problem = on_unit_cube(*recipe)
+    runners = {name: runner_of(name, recipe) for name in names}
     began = time.monotonic()
     for seed in range(seeds + 1):
         for name, runner in runners.items():
@@ -91,11 +99,11 @@ def measure(names: list[str], problem_name: str, seeds: int, limit: float, pipe:
 
 
 def collect(
-    names: list[str], problem: str, seeds: int, limit: float, patience: float
+    names: list[str], recipe: Recipe, seeds: int, limit: float, patience: float
 ) -> dict[str, Any]:
     context = multiprocessing.get_context("spawn")
     receiver, sender = context.Pipe(duplex=False)
-    worker = context.Process(target=measure, args=(names, problem, seeds, limit, sender))
+    worker = context.Process(target=measure, args=(names, recipe, seeds, limit, sender))
     worker.start()
     sender.close()
     rows: dict[str, list] = {name: [] for name in names}
@@ -106,7 +114,7 @@ def collect(
     except EOFError:
         worker.join()
         if worker.exitcode:
-            raise RuntimeError(f"{names} failed on {problem}.") from None
+            raise RuntimeError(f"{names} failed on {recipe[0]}.") from None
     finally:
         worker.kill()
     return rows
@@ -166,8 +174,10 @@ def plot(costs: dict[str, dict[str, float]], problem_names: list[str]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="two small problems, against BlackJAX")
-    parser.add_argument("--samplers", nargs="+", choices=RUNNERS, default=list(RUNNERS))
-    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
+    parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=SAMPLERS)
+    known = [*PROBLEMS, *harder_problems(Path())]
+    parser.add_argument("--problems", nargs="+", choices=known, default=list(PROBLEMS))
+    parser.add_argument("--data", type=Path, help="the folder of the harder problems' data")
     parser.add_argument("--seeds", type=int, default=30)
     parser.add_argument("--cold-repeats", type=int, default=3)
     parser.add_argument(
@@ -181,15 +191,16 @@ def main() -> None:
     print_header("problem", "sampler", *FORMATS)
     costs: dict[str, dict[str, float]] = {name: {} for name in options.samplers}
     for problem in options.problems:
+        recipe = problem, options.data
         for names in groups(options.samplers):
             fast = names[0] in FAST
             limits = (math.inf, 600) if fast else (options.limit / 3, options.limit)
-            cold = cold_seconds(names, problem, options.cold_repeats) if fast else {}
-            for name, rows in collect(names, problem, options.seeds, *limits).items():
+            cold = cold_seconds(names, recipe, options.cold_repeats) if fast else {}
+            for name, rows in collect(names, recipe, options.seeds, *limits).items():
                 if not rows:
                     print_row([problem, name, 0, *[""] * 4, f"over {limits[1]:.0f}", *[""] * 3])
                     continue
-                figures = summarise(name, PROBLEMS[problem], rows)
+                figures = summarise(name, on_unit_cube(*recipe), rows)
                 figures["cold, s"] = cold.get(name, figures["cold, s"])
                 cells = (format(figures[key], spec) for key, spec in FORMATS.items())
                 print_row([problem, name, *("" if cell == "nan" else cell for cell in cells)])

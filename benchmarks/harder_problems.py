@@ -18,6 +18,7 @@ from scipy import special, stats
 
 import jaxnest as jn
 from jaxnest.priors import Dirichlet, Gamma, Normal, Uniform, UnitCube
+from jaxnest.problems import Problem
 
 Case = tuple[jn.Model, float]
 Periods = tuple[float, float]
@@ -144,4 +145,30 @@ def find_case(name: str, data: Path | None) -> Case:
     """One of these, or of the plain benchmark problems."""
     if name in PROBLEMS:
         return PROBLEMS[name].model, PROBLEMS[name].log_z
-    return harder_problems(data)[name]()
+    if name not in (cases := harder_problems(data)):
+        raise SystemExit(f"{name} is not among {[*PROBLEMS, *cases]}. Does it need --data?")
+    return cases[name]()
+
+
+@cache
+def on_unit_cube(name: str, data: Path | None) -> Problem:
+    """As the peers take it. Those in NumPy get the compiled likelihood too."""
+    if name in PROBLEMS:
+        return PROBLEMS[name]
+    model, log_z = find_case(name, data)
+
+    def at_point(u: Any) -> Any:
+        return model.log_likelihood(model.transform(u), *model.args)
+
+    at_points = jnp.vectorize(at_point, signature="(n)->()")
+    compiled = jax.jit(at_points)
+
+    def log_likelihood(u: Any) -> Any:
+        if not isinstance(u, np.ndarray):
+            return at_points(u)
+        # A power of two, since each size of batch compiles anew.
+        rows = u.reshape(-1, model.ndim)
+        padded = np.resize(rows, (1 << (len(rows) - 1).bit_length(), model.ndim))
+        return np.array(compiled(padded))[: len(rows)].reshape(u.shape[:-1])[()]
+
+    return Problem(name, model.ndim, log_likelihood, log_z)
