@@ -1,15 +1,19 @@
 """Scouts, and the share of the evidence that they have not seen."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import KEY, assert_right
+from cases import KEY, assert_right, last_state, line_model
 from jax.scipy.stats import norm
+from scipy import stats
 
 import jaxnest as jn
-from jaxnest.core import settings
+from jaxnest.core import importance, path_starts, settings
 from jaxnest.geometry import peaks
+from jaxnest.geometry.chart import Chart
 
 CENTRES, WIDTHS, SHARES = np.array([[0.3], [0.7]]), np.array([[0.03], [0.0195]]), [0.2, 0.8]
 
@@ -50,6 +54,51 @@ def test_two_modes_keep_their_shares_in_many_dimensions(ndim):
     result = jn.run(KEY, jn.Model(log_likelihood, jn.priors.UnitCube(ndim)))
     assert_right(result, 0.0, most_error=0.05)
     assert share_of_narrow_mode(result) == pytest.approx(0.8, abs=0.04)
+
+
+def log_heights_of_modes(u, centres, whitening):
+    white = jnp.einsum("kij,...kj->...ki", whitening, u[..., None, :] - centres)
+    return norm.logpdf(white).sum(axis=-1) + jnp.linalg.slogdet(whitening)[1] - np.log(len(centres))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("problem", range(4))
+def test_a_frugal_run_keeps_six_modes_of_unlike_shapes(problem):
+    rng, count, ndim = np.random.default_rng(problem), 6, 16
+    turns = stats.special_ortho_group.rvs(ndim, count, random_state=rng)
+    widths = 0.007 * 3 ** rng.uniform(-1, 1, (count, ndim, 1))
+    modes = rng.uniform(0.15, 0.85, (count, ndim)), turns / widths
+    model = jn.Model(
+        lambda *args: jax.nn.logsumexp(log_heights_of_modes(*args)), jn.priors.UnitCube(ndim), modes
+    )
+    result = jn.run(KEY, model, frugal=True)
+    assert_right(result, 0.0, most_error=0.05)
+    which = np.argmax(log_heights_of_modes(result.samples, *modes), axis=1)
+    assert np.bincount(which, result.weights, count) == pytest.approx(1 / count, abs=0.05)
+
+
+def test_backward_paths_also_start_in_a_mode_that_only_the_draws_hold():
+    state = last_state(line_model())
+    slots, far = state.refinement.slots, 7.0
+    is_moved = np.arange(len(slots.weights)) % 4 == 0
+    slots = slots._replace(
+        points=np.where(is_moved[:, None], far, slots.points),
+        log_likelihood=np.where(is_moved, far, slots.log_likelihood),
+    )
+    state = replace(state, refinement=state.refinement._replace(slots=slots))
+    starts = path_starts.backward_starts(state)
+    assert np.mean(starts.points[:, 0] == far) == pytest.approx(0.25, abs=0.12)
+    assert np.array_equal(starts.points[:, 0] == far, starts.log_likelihood == far)
+
+
+@pytest.mark.parametrize("excess", [0.0, 3.0])
+def test_a_fit_tells_by_how_much_the_nested_evidence_is_too_high(excess):
+    mean, width, flat = 1.0, 0.1, (False, False)
+    points, others = mean + width * jax.random.normal(KEY, (2, 2000, 2))
+    log_heights = np.sum(norm.logpdf(others, mean, width) - norm.logpdf(others), axis=1) - excess
+    chart = Chart(flat, (True, True))
+    divergence = importance.better_fit(points, others, log_heights, jnp.zeros(2), chart, 1)[1]
+    assert divergence == pytest.approx(-excess, abs=0.1)
 
 
 def test_climbers_find_each_peak_once_with_its_mass():

@@ -68,20 +68,23 @@ def fit(points: Array, seam: Array, num_used: Array, chart: Chart, count: int) -
 @kernel(4, 5)
 def better_fit(
     points: Array, others: Array, log_heights: Array, seam: Array, chart: Chart, count: int
-) -> Mixture:
+) -> tuple[Mixture, Array]:
     """Of `count` components or of one, whichever leaves smaller weights at `others` of the
     posterior, where ln (L / Z) is known. Many would fit only the noise of a Gaussian posterior.
+
+    Also the mean of those log weights. It is a divergence, so below 0 it shows that Z is too high.
     """
-    if count == 1:
-        return fit(points, seam, 1, chart, count)
 
-    def with_mean_weight(num_used: Array) -> tuple[Mixture, Array]:
+    def judged(num_used: Array) -> tuple[tuple[Mixture, Array], Array]:
         mixture = fit(points, seam, num_used, chart, count)
-        weights = jnp.exp(log_heights - log_density(mixture, seam, others, chart))
-        return mixture, jnp.mean(jnp.fmin(weights, _LARGEST_WEIGHT))
+        log_weights = log_heights - log_density(mixture, seam, others, chart)
+        mean_weight = jnp.mean(jnp.fmin(jnp.exp(log_weights), _LARGEST_WEIGHT))
+        return (mixture, jnp.mean(log_weights)), mean_weight
 
-    mixtures, (of_many, of_one) = lax.map(with_mean_weight, np.array([count, 1], np.int32))
-    return jax.tree.map(lambda both: jnp.where(of_one < of_many, both[1], both[0]), mixtures)
+    if count == 1:
+        return judged(jnp.int32(1))[0]
+    fits, (of_many, of_one) = lax.map(judged, np.array([count, 1], np.int32))
+    return jax.tree.map(lambda both: jnp.where(of_one < of_many, both[1], both[0]), fits)
 
 
 @kernel()

@@ -9,9 +9,11 @@ from jax import Array
 
 from jaxnest.core import importance
 from jaxnest.core.annealing import course_of
-from jaxnest.core.nested import by_effective_size, resampled, samples_of, weigh_nested
+from jaxnest.core.nested import by_effective_size, resampled, weigh_nested
 from jaxnest.core.paths import Candidates, start_paths
+from jaxnest.core.screening import Samples
 from jaxnest.core.settings import Cost
+from jaxnest.core.stages import refined_estimate
 from jaxnest.core.state import Annealing, State, Stream, Tally, eval_limit, used_part
 from jaxnest.core.task import can_afford, count_values
 from jaxnest.geometry.chart import Chart
@@ -48,6 +50,27 @@ def training_points(state: State) -> Array:
     xp, total = array_module(own), sum(weights.sum() for _, weights in others)
     own = own * xp.minimum(total / xp.maximum(own.sum(), 1), _MOST_TRUST)
     return resampled([*others, (ends, own)], state.settings.training_size, 0.5)
+
+
+def backward_starts(state: State) -> Samples:
+    """From the posterior that the draws found. Paths can measure what they miss of a mode only if
+    some start in it, and the nested samples may have lost it.
+    """
+    settings, record, refinement = state.settings, used_part(state)[0], state.refinement
+    assert refinement is not None
+    nested, xp = weigh_nested(state), array_module(state.num_evals)
+    weights = xp.fmax(xp.exp(refined_estimate(refinement, nested).log_weights), 0)
+    of_nested, of_draws = xp.split(weights, [len(nested.weights)])
+    of_nested = xp.where(weights.sum() > 0, of_nested, nested.weights)
+    words = words_at(state.seed, state.tally.num_evals, Stream.TIES)
+    offset = fetch(draw_uniform(words, (), record.points.dtype))
+
+    def taken(in_record: Array, in_slots: Array) -> Array:
+        count = settings.num_paths - settings.refine_batch
+        return resampled([(in_record, of_nested), (in_slots, of_draws)], count, offset)
+
+    values = taken(record.log_likelihood[:, None], refinement.slots.log_likelihood[:, None])
+    return Samples(taken(record.points, refinement.slots.points), values[:, 0])
 
 
 def _num_modes(state: State) -> Array:
@@ -135,16 +158,11 @@ class PathStart:
         tally, values = count_values(self.tally, answer[0], request.valid, self.cost, explores=True)
         return replace(self, tally=tally, answer=(values, answer[1]), is_told=~self.is_told)
 
-    def _opened(self, state: State) -> Annealing:
-        settings, nested = state.settings, weigh_nested(state)
-        words = words_at(state.seed, state.tally.num_evals, Stream.TIES)
-        offset = fetch(draw_uniform(words, (), self.points.dtype))
-        starts = samples_of(
-            state, nested.weights, settings.num_paths - settings.refine_batch, offset
-        )
-        return opened(state, self.points, self.answer, starts.points)
-
     def end(self, state: State) -> State:
         state = replace(state, tally=self.tally)
-        annealing = branch(self.is_told, lambda: self._opened(state), lambda: state.annealing)
+        annealing = branch(
+            self.is_told,
+            lambda: opened(state, self.points, self.answer, backward_starts(state).points),
+            lambda: state.annealing,
+        )
         return replace(state, annealing=annealing)

@@ -14,8 +14,8 @@ from jax import Array, lax
 
 from jaxnest.core.annealing import ERROR_OF_PATHS, assessed, blank_annealing, course_of, lengthened
 from jaxnest.core.goals import wanted_error
-from jaxnest.core.nested import by_effective_size, samples_of, weigh_nested
-from jaxnest.core.path_starts import opened, training_points
+from jaxnest.core.nested import by_effective_size, weigh_nested
+from jaxnest.core.path_starts import backward_starts, opened, training_points
 from jaxnest.core.paths import Candidates, Course, Paths, Schedule, drift, kick
 from jaxnest.core.screening import Screen
 from jaxnest.core.settings import Cost
@@ -25,7 +25,7 @@ from jaxnest.core.task import can_afford, count_values
 from jaxnest.geometry.circle import Periodic
 from jaxnest.geometry.surrogate import Surrogate, height, with_lessons
 from jaxnest.numerics.kernels import kernel
-from jaxnest.numerics.randomness import draw_uniform, subkey, words_at
+from jaxnest.numerics.randomness import subkey, words_at
 from jaxnest.numerics.staging import array_module, branch, fetch, select, to_host
 
 # Of a path, unless a target keeps them going. A batch then takes some seconds.
@@ -115,11 +115,7 @@ class Rehearsal:
         is_power_of_two = (count > 0) & (count & (count - 1) == 0)
         screen = branch(is_power_of_two, lambda: taught_screen(state, old, nested), lambda: old)
         surrogate, points = screen.surrogate, training_points(state)
-        offset = draw_uniform(
-            words_at(state.seed, state.tally.num_evals, Stream.TIES), (), points.dtype
-        )
-        held_out = nested.weights * nested.lineages.held_out
-        starts = samples_of(state, held_out, settings.num_paths - size, fetch(offset))
+        starts = backward_starts(state)
         annealing = opened(state, points, _guesses(surrogate, points, periodic), starts.points)
         words = words_at(state.seed, state.tally.num_evals, Stream.PATHS)
         where = refinement.seam, state.front.best, course_of(settings)

@@ -4,6 +4,7 @@ A mode with few live points can die out by chance, and walks cannot bring it bac
 compete, so each reaches the peak of its own hill. The final phase then draws around those peaks.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
@@ -23,7 +24,7 @@ from jaxnest.geometry.peaks import (
     Climbers,
     blank_peaks,
     climb,
-    confirmed_by,
+    hold_samples,
     next_positions,
     start_climbers,
     unseen_share,
@@ -48,6 +49,8 @@ _MOST_WAVES, _MOST_WAVES_IN_DOUBT = 6, 32
 _POINTS_IN_LAYER = 512
 # Small waves go on to the size of a full one while a peak this close to Z has been found only once.
 _NATS_OF_INTEREST = 15
+# Or if a peak with this share of Z has no samples: rounds that lost one mode may have lost more.
+_SHARE_OF_LOST_MODE = 0.002
 # Each wave starts from other rows of the record.
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
@@ -105,7 +108,7 @@ def _climb(
     return climb(climbers, position, values + log_normal_density(position), gradients)
 
 
-_with_new_peaks, _confirmed_by = kernel()(with_new_peaks), kernel()(confirmed_by)
+_with_new_peaks, _hold_samples = kernel()(with_new_peaks), kernel()(hold_samples)
 
 
 def _even_rows(state: State, scouting: Scouting, count: int) -> Array:
@@ -150,12 +153,13 @@ def _start_wave(state: State, scouting: Scouting, seam: Array) -> Scouting:
 
 
 def _close_wave(state: State, scouting: Scouting, seam: Array) -> Scouting:
-    peaks, nested = _with_new_peaks(scouting.peaks, scouting.climbers), weigh_nested(state)
+    peaks, nested = to_host(_with_new_peaks(scouting.peaks, scouting.climbers)), weigh_nested(state)
+    xp, is_held = array_module(nested.weights), peaks.is_confirmed
     if state.settings.is_frugal:  # too few go out to reach each bump of a ridge twice
         chosen = systematic_indices(0.5, nested.weights, state.settings.training_size)
         position = state.settings.chart.to_normal(rows(state.record.points, chosen), seam)
-        peaks = _confirmed_by(peaks, position, rows(state.record.founder, chosen))
-    peaks, xp = to_host(peaks), array_module(nested.weights)
+        is_held = fetch(_hold_samples(peaks, position, rows(state.record.founder, chosen)))
+        peaks = peaks._replace(is_confirmed=peaks.is_confirmed | is_held)
     log_z = xp.fmax(nested.log_z + state.front.best, normalise(peaks.log_mass)[0])
     unseen = unseen_share(peaks, log_z)
     in_doubt = unseen > _NEGLIGIBLE_UNSEEN
@@ -166,6 +170,8 @@ def _close_wave(state: State, scouting: Scouting, seam: Array) -> Scouting:
     full_waves = num_waves * state.settings.num_scouts / state.settings.refine_batch
     is_spent |= full_waves >= xp.where(in_doubt, _MOST_WAVES_IN_DOUBT, _MOST_WAVES)
     finds_more = ((peaks.log_mass > log_z - _NATS_OF_INTEREST) & ~peaks.is_confirmed).any()
+    log_shares = normalise(peaks.log_mass)[1]
+    finds_more |= ((log_shares > math.log(_SHARE_OF_LOST_MODE)) & ~is_held).any()
     return scouting._replace(
         peaks=peaks,
         num_waves=num_waves,

@@ -119,16 +119,20 @@ def _proposal(state: State, refinement: Refinement) -> Mixture:
     return importance.with_peaks(refinement.mixture, state.scouting.peaks, weights)
 
 
-def _in_new_unit(state: State, refinement: Refinement, nested: Nested) -> Refinement:
-    """The weights' unit is the best guess of Z, which a lost mode can put far above the nested."""
+def _in_new_unit(
+    state: State, refinement: Refinement, nested: Nested, divergence: Array
+) -> Refinement:
+    """The weights' unit is the best guess of Z. A lost mode can put that far above the nested
+    estimate, and walks that mixed poorly far below.
+    """
     xp, has_drawn = array_module(nested.weights), refinement.num_draws > 0
     guess = refined_estimate(refinement, nested).log_z
     if state.scouting is not None:
         in_peaks = normalise(state.scouting.peaks.log_mass)[0] - state.front.best
         guess = xp.where(has_drawn, guess, in_peaks)
-    log_unit = xp.where((guess > nested.log_z) & (guess < np.inf), guess - nested.log_z, 0).astype(
-        refinement.log_unit.dtype
-    )
+    least = xp.where((divergence < 0) & (divergence > -np.inf), divergence, 0)
+    log_unit = xp.fmax(xp.where(guess < np.inf, guess - nested.log_z, least), least)
+    log_unit = log_unit.astype(refinement.log_unit.dtype)
     factor = xp.where(has_drawn, xp.exp(refinement.log_unit - log_unit), 0)
     return refinement._replace(
         log_unit=log_unit,
@@ -186,10 +190,12 @@ def _with_new_fit(state: State, refinement: Refinement, nested: Nested) -> Refin
     training = resampled(sources, settings.training_size, 0.5)
     others, values = samples_of(state, nested.weights * held_out, _NUM_JUDGES)
     log_heights = (values - state.front.best - nested.log_z).astype(values.dtype)
-    mixture = importance.better_fit(
+    mixture, divergence = importance.better_fit(
         training, others, log_heights, refinement.seam, settings.chart, count
     )
-    refinement = _in_new_unit(state, refinement._replace(mixture=mixture), nested)
+    refinement = _in_new_unit(
+        state, refinement._replace(mixture=mixture), nested, fetch(divergence)
+    )
     if (scouting := state.scouting) is None:
         return refinement
     log_z = (state.front.best + nested.log_z + refinement.log_unit).astype(

@@ -154,12 +154,11 @@ def with_new_peaks(peaks: Peaks, climbers: Climbers) -> Peaks:
     return lax.scan(take_highest, height, length=NUM_PEAKS)[1]
 
 
-def confirmed_by(peaks: Peaks, position: Array, founder: Array) -> Peaks:
-    """A posterior sample on a peak has found it too."""
+def hold_samples(peaks: Peaks, position: Array, founder: Array) -> Array:
+    """For each peak, whether one of these samples lies on it and is no relative of its finder."""
     white = matmul(position - peaks.position[:, None], cholesky_with_inverse(peaks.covariance)[1])
     is_near = jnp.sum(white**2, axis=2) < 2 * position.shape[1] + 4
-    is_found = jnp.any(is_near & (founder != peaks.founder[:, None]), axis=1)
-    return peaks._replace(is_confirmed=peaks.is_confirmed | is_found)
+    return jnp.any(is_near & (founder != peaks.founder[:, None]), axis=1)
 
 
 def unseen_share(peaks: Peaks, log_total: Array) -> Array:
