@@ -64,10 +64,10 @@ def period_search():
 def test_error_bars_hold_on_a_period_search_where_relatives_would_hide_the_miss(monkeypatch):
     model, log_z = period_search()
     monkeypatch.setattr(settings, "_MOST_SCOUTED_DIMENSIONS", 0)
-    z, _ = z_scores(model, log_z, 64, num_live=200)
-    assert -1.2 < z.mean() < 0.6 and z.std() < 1.6
+    z, _ = z_scores(model, log_z, 192, num_live=200)
+    assert -0.9 < z.mean() < 0.6 and z.std() < 1.6
     monkeypatch.setattr(nested, "trace_lineages", by_rows)
-    assert z_scores(model, log_z, 64, num_live=200)[0].mean() < -1.2
+    assert z_scores(model, log_z, 192, num_live=200)[0].mean() < -0.9
 
 
 def test_walks_that_are_far_too_short_fail_the_check_of_lineages():
