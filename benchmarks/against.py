@@ -56,6 +56,8 @@ def main() -> None:
         cells += [f"{count:,.0f}" for count in np.median(evals, axis=1)]
         cells += [f"{np.divide(*seconds * rmse**2):.2g}"]
         print("|", " | ".join([name, *cells]), "|", flush=True)
+    for pipe in pipes:
+        pipe.send(None)
 
 
 if __name__ == "__main__":
