@@ -17,6 +17,7 @@ from jaxnest.core import importance
 from jaxnest.core.goals import SURPRISE, draws_allowed, most_annealing_evals, wanted_error
 from jaxnest.core.nested import Nested, by_effective_size, weigh_nested
 from jaxnest.core.paths import (
+    LEAPS_PER_MOVE,
     NUM_KNOTS,
     Candidates,
     Course,
@@ -59,9 +60,9 @@ _FADING_POWER = 2
 # Without a target. About what one batch of paths of the wanted spread gives.
 ERROR_OF_PATHS = 0.03
 # Higher than for sampling alone: a path that sticks in a narrow place gains a freak weight.
-_TARGET_ACCEPTANCE, _GAIN = 0.85, 2.0
-# In standard deviations. Short moves at many temperatures did as well as long moves at few.
-_MOVE_TIME, _LONGEST_MOVE_TIME, _MOST_LEAPS = 0.7, 1.5, 32
+_TARGET_ACCEPTANCE, _GAIN = 0.9, 2.5
+# In standard deviations. A longer move would come back.
+_LARGEST_STEP = 0.75
 # This share of the knots stays where it was, in case the paths missed what happens there.
 _INERTIA = 0.2
 # More modes than these cost too much at every leap.
@@ -77,7 +78,6 @@ def blank_annealing(settings: Settings, xp: Any) -> Annealing:
         levels=xp.sqrt(places),
         log_steps=math.log(_FIRST_STEP) - places,
         num_moves=none + _FIRST_MOVES,
-        leaps_per_move=none + 2,
     )
     count = min(importance.num_components(settings), _MOST_MODES)
     return Annealing(
@@ -174,11 +174,8 @@ def _retuned(annealing: Annealing) -> Schedule:
     surplus = xp.minimum(accepted * (NUM_KNOTS - 1) / old.num_moves, 1) - _TARGET_ACCEPTANCE
     log_steps = old.log_steps + _GAIN * xp.interp(places, places[1:], surplus)
     levels, log_steps = (xp.interp(places, reached, knots) for knots in (old.levels, log_steps))
-    leaps = xp.clip(
-        xp.round(_MOVE_TIME * xp.exp(-log_steps[NUM_KNOTS // 2 :].mean())), 1, _MOST_LEAPS
-    )
-    log_steps = xp.minimum(log_steps, xp.log(_LONGEST_MOVE_TIME / leaps))
-    return cast_like(old, old._replace(levels=levels, log_steps=log_steps, leaps_per_move=leaps))
+    log_steps = xp.minimum(log_steps, math.log(_LARGEST_STEP))
+    return cast_like(old, old._replace(levels=levels, log_steps=log_steps))
 
 
 class Verdict(NamedTuple):
@@ -238,7 +235,7 @@ def _close_batch(state: State, annealing: Annealing) -> State:
     room = (eval_limit(state) - state.tally.num_evals).astype(variance.dtype)
     room = xp.where(goes_on, room, xp.minimum(room, most_annealing_evals(state) - spent))
     leap_cost = settings.cost_with_gradients(settings.num_paths).evals
-    most_moves = (room / leap_cost - 1) / schedule.leaps_per_move
+    most_moves = (room / leap_cost - 1) / LEAPS_PER_MOVE
     planned = lengthened(annealing, verdict, wanted, most_moves)._replace(
         is_due=~is_met & (most_moves >= schedule.num_moves)
     )
@@ -280,8 +277,7 @@ class PathBatch:
         return True
 
     def _is_complete(self) -> Array:
-        schedule = self.annealing.schedule
-        return self.annealing.clock >= schedule.num_moves * schedule.leaps_per_move
+        return self.annealing.clock >= self.annealing.schedule.num_moves * LEAPS_PER_MOVE
 
     def wants_points(self) -> Array:
         return ~self._is_complete() & can_afford(self.tally, self.cost, self.eval_limit)

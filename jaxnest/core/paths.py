@@ -1,9 +1,11 @@
 """Annealed paths between a wide mixture q and the posterior p, as kernels.
 
-A path takes one Hamiltonian move at each of a series of densities q^(1 - β) p^β, and sums the
-changes of ln density on its way. Forward paths start from q, and that sum is the log of an
-unbiased estimate of Z. Backward paths start from posterior samples, and show the weights that
-forward ones are too few to reach.
+A path takes one short move at each of a series of densities q^(1 - β) p^β, and sums the changes of
+ln density on its way. Forward paths start from q, and that sum is the log of an unbiased estimate
+of Z. Backward paths start from posterior samples, and show the weights that forward ones are too
+few to reach.
+
+The moves are isokinetic, and each keeps most of the last one's direction. A rejection reverses it.
 """
 
 import math
@@ -17,21 +19,29 @@ from jax import Array, lax
 from jaxnest.geometry.chart import Chart
 from jaxnest.geometry.ellipsoids import Ellipsoid
 from jaxnest.geometry.factors import cholesky_with_inverse
+from jaxnest.geometry.isokinetic import turned, with_full_speed
 from jaxnest.geometry.mixture import Mixture, draw_mixture, mixture_log_density
 from jaxnest.geometry.tails import Squeeze
-from jaxnest.numerics.arrays import matmul
+from jaxnest.numerics.arrays import matmul, once
 from jaxnest.numerics.kernels import kernel
 from jaxnest.numerics.normal import in_support, log_normal_density
-from jaxnest.numerics.randomness import open_uniform, to_gaussian
+from jaxnest.numerics.randomness import open_uniform, subkey, to_gaussian
 from jaxnest.numerics.staging import select
 from jaxnest.numerics.sums import sums
 
 NUM_KNOTS = 33
+# More get less out of a gradient, and one spends too much of its time on random numbers.
+LEAPS_PER_MOVE = 2
 # β = expm1(this x level) / expm1(this), so that equal steps in level reach down to β of 1e-6.
 _LOG_RANGE = 14.0
-# A move's step lies between these multiples of the nominal one, and mostly near the larger. The
-# few short ones carry a path through narrow places.
-_SHORTEST_STEP, _LONGEST_STEP = 0.15, 1.5
+# A move's step lies between these multiples of the nominal one, and by this power mostly near the
+# larger. The few short ones carry a path through narrow places.
+_SHORTEST_STEP, _LONGEST_STEP, _JITTER_POWER = 0.15, 1.3, 6
+# In standard deviations, the way over which a path forgets its direction. Thrice as far did alike.
+_MEMORY = 0.6
+# A path's luck drifts by this with each move, in place of being drawn anew. So its rejections come
+# in runs, with long straight stretches between them (Neal 2020).
+_DRIFT_OF_LUCK = 0.06
 # q is wider than the fit by this over the root of the dimension, which costs alike in any.
 _WIDENING = 2.0
 
@@ -42,7 +52,6 @@ class Schedule(NamedTuple):
     levels: Array
     log_steps: Array
     num_moves: Array
-    leaps_per_move: Array
 
 
 class Spot(NamedTuple):
@@ -69,11 +78,16 @@ class Paths(NamedTuple):
     """q, if it has several modes. Otherwise its weights are zero."""
     spot: Spot
     position: Array
-    """Of the trajectory under way, with its `velocity`, its `step` and the `energy` allowed."""
+    """Of the move under way, with its `velocity` and its `step`."""
     normal: Array
     velocity: Array
     step: Array
     energy: Array
+    """That of the move's start, less what its turns have taken up."""
+    way_back: Array
+    """The velocity if it is rejected."""
+    luck: Array
+    """Uniform from -1 to 1. A move must keep this share of the density."""
     log_weights: Array
     lengths: Array
     """Between the knots: the forward paths' spread of ln weight, summed over the moves."""
@@ -123,8 +137,8 @@ def _force(spot: Spot, beta: Array) -> Array:
     return jnp.where(jnp.isfinite(force), force, 0)
 
 
-def _energy(spot: Spot, beta: Array, velocity: Array) -> Array:
-    return jnp.sum(velocity**2, axis=1) / 2 - spot.log_q - beta * spot.log_ratio
+def _potential(spot: Spot, beta: Array) -> Array:
+    return -spot.log_q - beta * spot.log_ratio
 
 
 def blank_paths(modes: Mixture, count: int, xp: Any = jnp) -> Paths:
@@ -152,6 +166,8 @@ def blank_paths(modes: Mixture, count: int, xp: Any = jnp) -> Paths:
         velocity=vectors,
         step=numbers,
         energy=numbers,
+        way_back=vectors,
+        luck=numbers,
         log_weights=numbers,
         lengths=zeros(NUM_KNOTS - 1),
         accepted=zeros(NUM_KNOTS - 1),
@@ -186,8 +202,9 @@ def start_paths(
         frame, drawn = select(modes.weights.any(), from_modes, (frame, drawn))
     samples = squeeze.apply(course.chart.to_normal(samples, seam))
     position = jnp.concatenate([drawn, frame.whiten(samples)])
+    luck = 2 * open_uniform(subkey(words, 1), (len(position),), position.dtype) - 1
     return blank_paths(modes, len(position))._replace(
-        squeeze=squeeze, frame=frame, position=position
+        squeeze=squeeze, frame=frame, position=position, luck=luck
     )
 
 
@@ -211,16 +228,21 @@ def _q(paths: Paths) -> tuple[Array, Array]:
 
 def _launch(words: Array, paths: Paths, schedule: Schedule, move: Array, course: Course) -> Paths:
     count, ndim = paths.position.shape
-    uniform, index = open_uniform(words, (ndim + 2, count)), _indices(schedule, move)
-    (jitter, luck), velocity = uniform[:2].astype(paths.step.dtype), to_gaussian(uniform[2:]).T
+    uniform, index = open_uniform(words, (count, ndim + 1)), _indices(schedule, move)
+    jitter, noise = uniform[:, 0].astype(paths.step.dtype), to_gaussian(uniform[:, 1:])
     beta = _each(course, paths, _beta(schedule, index))
     step = _each(course, paths, jnp.exp(_at(schedule.log_steps, schedule, index)))
-    step *= _LONGEST_STEP * (_SHORTEST_STEP / _LONGEST_STEP) ** (jitter**2)
+    blur = once(jnp.sqrt(jnp.expm1(2 * LEAPS_PER_MOVE / _MEMORY * step)))
+    start = with_full_speed(paths.velocity + blur[:, None] * noise)
+    step *= _LONGEST_STEP * (_SHORTEST_STEP / _LONGEST_STEP) ** (jitter**_JITTER_POWER)
+    velocity, taken_up = turned(start, _force(paths.spot, beta), step / 2)
     return paths._replace(
         position=paths.spot.position,
-        velocity=velocity + step[:, None] / 2 * _force(paths.spot, beta),
+        velocity=velocity,
         step=step,
-        energy=_energy(paths.spot, beta, velocity) - jnp.log(luck),
+        energy=_potential(paths.spot, beta) - taken_up,
+        way_back=-start,
+        luck=(paths.luck + _DRIFT_OF_LUCK + 1) % 2 - 1,
     )
 
 
@@ -229,7 +251,7 @@ def drift(
     words: Array, paths: Paths, schedule: Schedule, clock: Array, seam: Array, course: Course
 ) -> tuple[Paths, Candidates]:
     """At a `clock` of -1, the paths stay at their starts, to have them evaluated."""
-    move, leap = jnp.divmod(clock, schedule.leaps_per_move)
+    move, leap = jnp.divmod(clock, LEAPS_PER_MOVE)
     paths = lax.cond(
         (leap == 0) & (clock >= 0),
         lambda: _launch(words, paths, schedule, move, course),
@@ -246,7 +268,9 @@ def drift(
 def _land(
     paths: Paths, new: Spot, beta: Array, schedule: Schedule, move: Array, course: Course
 ) -> Paths:
-    accepts = (move < 0) | (_energy(new, beta, paths.velocity) < paths.energy)
+    luck = paths.luck * jnp.exp(_potential(new, beta) - paths.energy)
+    goes_on = (move >= 0) & (jnp.abs(luck) < 1) & (paths.energy < jnp.inf)
+    accepts = (move < 0) | goes_on
     spot = jax.tree.map(
         lambda a, b: jnp.where(accepts.reshape(-1, *[1] * (a.ndim - 1)), a, b), new, paths.spot
     )
@@ -265,6 +289,8 @@ def _land(
     count = jnp.maximum(count, 1).astype(squares.dtype)
     return paths._replace(
         spot=spot,
+        velocity=jnp.where(goes_on[:, None], paths.velocity, paths.way_back),
+        luck=jnp.where(goes_on, luck, paths.luck),
         log_weights=log_weights,
         lengths=paths.lengths + here * jnp.sqrt(squares / count),
         accepted=paths.accepted + here * (num_accepted / count),
@@ -298,8 +324,9 @@ def kick(
         q_gradient=q_gradient,
         ratio_gradient=gradients - q_gradient,
     )
-    move, lands = clock // schedule.leaps_per_move, (clock + 1) % schedule.leaps_per_move == 0
+    move, lands = clock // LEAPS_PER_MOVE, (clock + 1) % LEAPS_PER_MOVE == 0
     beta = _each(course, paths, _beta(schedule, _indices(schedule, move)))
-    push = paths.step[:, None] * jnp.where(lands, 0.5, 1) * _force(new, beta)
-    paths = paths._replace(velocity=paths.velocity + push)
+    time = paths.step * jnp.where(lands, 0.5, 1)
+    velocity, taken_up = turned(paths.velocity, _force(new, beta), time)
+    paths = paths._replace(velocity=velocity, energy=paths.energy - taken_up)
     return lax.cond(lands, lambda: _land(paths, new, beta, schedule, move, course), lambda: paths)

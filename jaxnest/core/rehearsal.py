@@ -16,7 +16,7 @@ from jaxnest.core.annealing import ERROR_OF_PATHS, assessed, blank_annealing, co
 from jaxnest.core.goals import wanted_error
 from jaxnest.core.nested import by_effective_size, weigh_nested
 from jaxnest.core.path_starts import backward_starts, opened, training_points
-from jaxnest.core.paths import Candidates, Course, Paths, Schedule, drift, kick
+from jaxnest.core.paths import LEAPS_PER_MOVE, Candidates, Course, Paths, Schedule, drift, kick
 from jaxnest.core.screening import Screen
 from jaxnest.core.settings import Cost
 from jaxnest.core.stages import refined_estimate, taught_screen
@@ -62,7 +62,7 @@ def _fly(
         answer = jnp.where(valid, values, jnp.nan), gradients
         return kick(paths, schedule, clock, points, answer, best - surrogate.level, course)
 
-    return lax.fori_loop(jnp.int32(-1), schedule.num_moves * schedule.leaps_per_move, leap, paths)
+    return lax.fori_loop(jnp.int32(-1), schedule.num_moves * LEAPS_PER_MOVE, leap, paths)
 
 
 def _closed(state: State, annealing: Annealing, screen: Screen) -> tuple[Annealing, Any]:
@@ -83,7 +83,7 @@ def _closed(state: State, annealing: Annealing, screen: Screen) -> tuple[Anneali
     goes_on = ~is_met & has_room & (is_cheaper | (annealing.num_batches < _TRIAL_BATCHES))
     will_do = ~has_room & is_sound & (verdict.variance < ERROR_OF_PATHS**2)
     most_leaps = _MOST_LEAPS * xp.maximum(annealing.num_batches / _MOST_BATCHES, 1)
-    most_moves = most_leaps / annealing.schedule.leaps_per_move
+    most_moves = most_leaps / LEAPS_PER_MOVE
     planned = lengthened(annealing, verdict, wanted, most_moves)._replace(is_due=goes_on)
     stands = is_met | goes_on | will_do
     return select(stands, planned, blank_annealing(state.settings, xp)), refinement._replace(
