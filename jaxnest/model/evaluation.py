@@ -33,7 +33,9 @@ from jaxnest.model.traced_prior import Description, TracedPrior, point_like, tra
 from jaxnest.model.tracing import Program, Traced, trace
 from jaxnest.numerics.arrays import map_used_rows
 from jaxnest.numerics.kernels import kernel
-from jaxnest.numerics.lapack import one_matrix_at_a_time
+from jaxnest.numerics.lapack import looped_batches
+from jaxnest.numerics.rewriting import rewritten_for_cpu
+from jaxnest.numerics.sines import vectorised_sines
 
 # A CPU takes a likelihood of at least this time in blocks of points. That is up to twice as fast.
 _LEAST_NANOSECONDS_FOR_BLOCKS = 1000
@@ -86,13 +88,12 @@ class Evaluator(Protocol):
 
 
 def map_points(fn: Callable[..., Any], batch_size: int | None, *arrays: Array) -> Any:
-    @one_matrix_at_a_time
     def mapped(*arrays: Array) -> Any:
         if batch_size is None or batch_size >= len(arrays[0]):
             return jax.vmap(fn)(*arrays)
         return lax.map(lambda row: fn(*row), arrays, batch_size=batch_size)
 
-    return mapped(*arrays)
+    return rewritten_for_cpu(mapped, looped_batches, vectorised_sines)(*arrays)
 
 
 def _padded(arrays: tuple[Array, ...], multiple: int) -> tuple[Array, ...]:

@@ -9,10 +9,11 @@ from jax.extend import core
 
 # In nanoseconds for each element, as timed in float64. The first two groups are not vectorised.
 _PRICES = {
-    **dict.fromkeys(["sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh"], 15.0),
+    **dict.fromkeys(["tan", "asin", "acos", "atan", "atan2", "sinh", "cosh"], 15.0),
     **dict.fromkeys(["pow", "cbrt", "lgamma", "digamma", "erfc", "erf_inv", "sort"], 15.0),
     **dict.fromkeys(["igamma", "igammac", "regularized_incomplete_beta", "zeta"], 300.0),
     **dict.fromkeys(["log", "log1p", "expm1", "erf", "fft", "scatter-add"], 7.0),
+    **dict.fromkeys(["sin", "cos"], 4.0),
     **dict.fromkeys(["exp", "tanh", "logistic", "cumsum", "gather"], 2.0),
     **dict.fromkeys(["broadcast_in_dim", "reshape", "squeeze", "convert_element_type"], 0.0),
 }
