@@ -25,12 +25,13 @@ from jaxnest.core.state import Phase, phase
 from jaxnest.drivers import memory
 from jaxnest.geometry.regression import fit_with_scores
 from jaxnest.samplers import auto, hamiltonian, pace
+from jaxnest.storage import members
 
 HAMILTONIAN = jn.Hamiltonian()
 
 
 @pytest.mark.extended
-def test_annealed_paths_finish_a_curved_posterior_and_resume_bit_for_bit(tmp_path):
+def test_annealed_paths_finish_a_curved_posterior_and_resume_bit_for_bit(tmp_path, monkeypatch):
     options = {"sampler": HAMILTONIAN, "num_live": 100}
     result = jn.run(KEY, RIDGES, **options)
     assert_right(result, RIDGES_LOG_Z, most_error=0.15)
@@ -44,6 +45,11 @@ def test_annealed_paths_finish_a_curved_posterior_and_resume_bit_for_bit(tmp_pat
     midway = replace(state, goals=state.goals._replace(max_evals=state.num_evals + 5000))
     jn.save(path, jn.step(midway, RIDGES), RIDGES)
     assert_same(jn.run(KEY, RIDGES, checkpoint=path, **options), result)
+
+    monkeypatch.setitem(members.SCRATCH_LAYOUTS, "annealing", 99)
+    ended = jn.load(path, RIDGES)
+    assert phase(ended) == Phase.PATH_STARTS
+    assert_right(jn.resume(ended, RIDGES), RIDGES_LOG_Z, most_error=0.15)
 
 
 @pytest.mark.extended

@@ -1,4 +1,4 @@
-"""Motion at a constant speed, in which a force only turns the velocity (Tuckerman and others 2001).
+"""Motion at a constant speed, in which a force only turns the velocity (Robnik and Seljak 2024).
 
 No energy is stored in the speed, so a walker changes its density sooner than in Newton's motion.
 Velocities are rows of length sqrt(ndim), as those of unit variance are in the mean.

@@ -132,5 +132,5 @@ SCRATCH_LAYOUTS = {
     "screen": 1,
     "peaks": 1,
     "climbers": 1,
-    "annealing": 1,
+    "annealing": 2,
 }
