@@ -21,22 +21,23 @@ from jaxnest.problems import Problem
 RUNNERS = {"jaxnest": peers.from_numpy, "nautilus": peers.nautilus, "pocoMC": peers.pocomc}
 
 
-def curved(ndim: int) -> Problem:
-    """A rotated Gaussian, with half of its axes narrow and bent into parabolas."""
+def curved(name: str, ndim: int, num_bent: int) -> Problem:
+    """A rotated Gaussian, with half of its axes narrow, and some of those bent into parabolas."""
     turn, widths = stats.special_ortho_group.rvs(ndim, random_state=0), np.full(ndim, 0.2)
-    widths[: ndim // 2] = 1
+    widths[: ndim // 2], bends = 1, (np.arange(ndim // 2) < num_bent) / 2
 
     def log_likelihood(u: Any) -> Any:
         first, second = np.split(30 * (u - 0.5) @ turn, 2, axis=-1)
-        straight = np.concatenate([first, second - (first**2 - 1) / 2], axis=-1)
+        straight = np.concatenate([first, second - bends * (first**2 - 1)], axis=-1)
         return -np.sum((straight / widths) ** 2, axis=-1) / 2
 
     log_z = np.sum(np.log(math.sqrt(2 * math.pi) * widths / 30))
-    return Problem(f"curved{ndim}", ndim, log_likelihood, log_z)
+    return Problem(name, ndim, log_likelihood, log_z)
 
 
 def problems_with(data: Path | None) -> dict[str, Problem]:
-    chosen = [*(PROBLEMS[name] for name in ("loggamma2", "corrgauss8", "loggamma10")), curved(10)]
+    chosen = [PROBLEMS[name] for name in ("loggamma2", "corrgauss8", "loggamma10")]
+    chosen += [curved("bent10", 10, num_bent=2), curved("curved10", 10, num_bent=5)]
     if data is not None:
         one_planet = radial_velocities(data / "eprv3_rvs_0001.txt", [FIRST_PLANET])
         chosen.append(Problem("planet", 7, one_planet, -441.593))
