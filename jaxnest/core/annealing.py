@@ -41,7 +41,7 @@ from jaxnest.core.task import can_afford, count_values
 from jaxnest.geometry.mixture import blank_mixture
 from jaxnest.numerics.arrays import float_dtype
 from jaxnest.numerics.randomness import draw_uniform, words_at
-from jaxnest.numerics.staging import array_module, branch, cast_like, fetch, to_host
+from jaxnest.numerics.staging import array_module, branch, cast_like, fetch, special_module, to_host
 from jaxnest.numerics.sums import running_sum
 from jaxnest.results.evidence import Estimate, normalise
 
@@ -60,7 +60,9 @@ _FADING_POWER = 2
 # Without a target. About what one batch of paths of the wanted spread gives.
 ERROR_OF_PATHS = 0.03
 # Higher than for sampling alone: a path that sticks in a narrow place gains a freak weight.
-_TARGET_ACCEPTANCE, _GAIN = 0.9, 2.5
+_TARGET_ACCEPTANCE = 0.9
+# The odds of a rejection grow as about this power of the step, between these shares.
+_POWER_OF_STEP, _TRUSTED_ACCEPTANCE = 3, (0.02, 0.98)
 # In standard deviations. A longer move would come back.
 _LARGEST_STEP = 0.75
 # This share of the knots stays where it was, in case the paths missed what happens there.
@@ -168,11 +170,13 @@ def _retuned(annealing: Annealing) -> Schedule:
     old = annealing.schedule
     lengths, accepted = to_host((annealing.paths.lengths, annealing.paths.accepted))
     xp, places = array_module(lengths), np.linspace(0, 1, NUM_KNOTS, dtype=lengths.dtype)
-    lengths = xp.where(lengths > 0, lengths, 0)
+    counts = xp.diff(xp.ceil(places * old.num_moves))  # of the moves between the knots
+    lengths = xp.where(lengths > 0, lengths / counts, 0)
     lengths = lengths + _INERTIA * xp.maximum(lengths.mean(), np.finfo(lengths.dtype).eps)
     reached = xp.concatenate([places[:1], running_sum(lengths) / lengths.sum()])
-    surplus = xp.minimum(accepted * (NUM_KNOTS - 1) / old.num_moves, 1) - _TARGET_ACCEPTANCE
-    log_steps = old.log_steps + _GAIN * xp.interp(places, places[1:], surplus)
+    logit, shares = special_module(lengths).logit, xp.clip(accepted / counts, *_TRUSTED_ACCEPTANCE)
+    surplus = (logit(shares) - logit(_TARGET_ACCEPTANCE)) / _POWER_OF_STEP
+    log_steps = old.log_steps + xp.interp(places, places[1:], surplus)
     levels, log_steps = (xp.interp(places, reached, knots) for knots in (old.levels, log_steps))
     log_steps = xp.minimum(log_steps, math.log(_LARGEST_STEP))
     return cast_like(old, old._replace(levels=levels, log_steps=log_steps))
@@ -226,7 +230,7 @@ def _close_batch(state: State, annealing: Annealing) -> State:
     variance, schedule = verdict.variance, annealing.schedule
     wanted = xp.where(has_target(state.goals), wanted_error(state), ERROR_OF_PATHS)
     spent = state.tally.num_evals - annealing.begun_at
-    is_cheap = spent < draws_allowed(state, is_too_noisy=np.False_)
+    is_cheap = spent < draws_allowed(state, is_too_noisy=np.True_)
     is_met = verdict.is_sound & (variance < xp.where(is_cheap, wanted_error(state), wanted) ** 2)
 
     # For a target, the finish that has proved the cheaper one goes on to the end of the budget.

@@ -48,6 +48,8 @@ _MOST_FRUGAL_DIMENSIONS = 64
 _LEAST_GUIDED_ROUND, _MOST_GUIDED_ROUNDS_PER_GENERATION = 50, 4
 # A frugal run sends its scouts in so many small waves, and stops when they find nothing new.
 _FRUGAL_WAVES, _LEAST_SCOUTS = 16, 32
+# So does any whose scouts' matrices would hold more than these for each live point: beyond 32-D.
+_NUMBERS_IN_WAVE = 2048
 
 
 class Cost(NamedTuple):
@@ -118,7 +120,8 @@ class Settings:
     def num_scouts(self) -> int:
         """In a wave."""
         few = max(2 * (self.num_live // _FRUGAL_WAVES), _LEAST_SCOUTS)
-        return min(few, self.refine_batch) if self.is_frugal else self.refine_batch
+        many = 2 * (_NUMBERS_IN_WAVE * self.num_live // (2 * self.ndim**2))
+        return min(few if self.is_frugal else max(many, few), self.refine_batch)
 
     @property
     def num_paths(self) -> int:

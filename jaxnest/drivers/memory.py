@@ -77,7 +77,7 @@ def run_bytes(model: Any, settings: Settings) -> int:
     if type(settings.sampler) in (Auto, Hamiltonian, Slice):
         compared = min(compared, most_surveyed(settings.ndim))
     distances = 3 * compared * max(settings.num_live, settings.round_size)
-    curvatures = 3 * settings.scouts * settings.refine_batch * settings.ndim**2
+    curvatures = 3 * settings.scouts * settings.num_scouts * settings.ndim**2
     return 2 * settings.result_size * row + (distances + curvatures) * itemsize
 
 

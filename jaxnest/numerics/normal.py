@@ -5,7 +5,7 @@ import math
 import numpy as np
 from jax import Array
 
-from jaxnest.numerics.arrays import clip_to_cube
+from jaxnest.numerics.arrays import clip_to_cube, once
 from jaxnest.numerics.staging import array_module, special_module
 
 Flags = tuple[bool, ...]
@@ -33,7 +33,7 @@ def to_unit(points: Array, axes: Flags) -> Array:
     """Map the marked axes to the unit interval, and leave the others."""
     if not any(axes):
         return points
-    u = clip_to_cube(normal_cdf(points))
+    u = once(clip_to_cube(normal_cdf(points)))
     return u if all(axes) else array_module(points).where(np.array(axes), u, points)
 
 
