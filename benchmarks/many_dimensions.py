@@ -7,11 +7,13 @@ import argparse
 import resource
 from collections.abc import Callable
 from functools import partial
+from itertools import zip_longest
+from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from common import machine, print_header, print_row, timed
+from common import Log, machine, print_header, print_row, timed
 from gradient_peers import PEERS
 from harder_problems import Case, bananas
 from jax.scipy.stats import norm
@@ -64,9 +66,18 @@ FAMILIES: dict[str, Callable[[int], Case]] = {
 }
 
 
-def by_jaxnest(model: jn.Model, seed: int) -> tuple[Any, Any]:
+def by_jaxnest(model: jn.Model, seed: int) -> tuple[Any, ...]:
     result = jn.run(seed, model)
-    return result.log_z, result.num_evals
+    is_flagged = not (result.converged and result.checks.passed)
+    return result.log_z, result.num_evals, result.log_z_err, is_flagged
+
+
+def measure(run: Callable[[int], tuple[Any, ...]], seed: int) -> dict[str, float]:
+    """The peers give neither an error bar nor a verdict."""
+    seconds, outcome = timed(run, seed)
+    figures = zip_longest(("ln Z", "evaluations", "error", "flagged"), outcome, fillvalue=np.nan)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    return {name: float(x) for name, x in figures} | {"seconds": seconds, "peak": peak}
 
 
 def main() -> None:
@@ -75,20 +86,30 @@ def main() -> None:
     parser.add_argument("problems", nargs="*", default=usual, help="as family:ndim")
     parser.add_argument("--samplers", nargs="+", default=["jaxnest", *PEERS])
     parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--log", type=Path, help="keeps each run, so that the script can go on")
     options = parser.parse_args()
+    log = Log(options.log)
     print(machine())
-    print_header("problem", "sampler", "RMSE", "seconds", "cost", "evaluations", "peak GB so far")
+    print_header(
+        "problem", "sampler", "RMSE", "error bar", "flagged", "seconds", "cost", "evaluations",
+        "peak GB so far",
+    )  # fmt: skip
     for problem in options.problems:
         family, ndim = problem.split(":")
         model, log_z = FAMILIES[family](int(ndim))
         for name in options.samplers:
             run = partial(by_jaxnest, model) if name == "jaxnest" else PEERS[name](model)
-            seconds, outcomes = zip(*(timed(run, seed) for seed in range(options.seeds)))
-            estimates, evaluations = np.array(outcomes, float).T
-            rmse, warm = np.sqrt(np.mean((estimates - log_z) ** 2)), min(seconds)
-            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-            figures = rmse, warm, warm * rmse**2, np.median(evaluations), peak
-            print_row([problem, name, *(f"{figure:.3g}" for figure in figures)])
+            runs = [
+                log.recall(f"{problem} {name} {seed}", measure, run, seed)
+                for seed in range(options.seeds)
+            ]
+            estimates, counts, errors, flags, seconds, peaks = np.array(
+                [[*each.values()] for each in runs]
+            ).T
+            rmse = np.sqrt(np.mean((estimates - log_z) ** 2))
+            warm = np.median(seconds[len(seconds) > 1 :])
+            figures = rmse, errors.mean(), flags.sum(), warm, warm * rmse**2, np.median(counts)
+            print_row([problem, name, *(f"{figure:.3g}" for figure in (*figures, peaks.max()))])
 
 
 if __name__ == "__main__":

@@ -40,6 +40,8 @@ _LEAST_HAMILTONIAN_DIMENSIONS = 4
 _TRAINING_POINTS, _TRAINING_POINTS_PER_DIMENSION = 1.25, 0.5
 # They set its cost, and stop growing at these live points, and at this number or 10 a dimension.
 _MOST_TRAINING_LIVE_POINTS, _MOST_TRAINING_POINTS = 4 * DEFAULT_NUM_LIVE, 16_000
+# Or at these coordinates, of which a fit holds a dozen copies.
+_MOST_TRAINING_NUMBERS = 6_000_000
 # Larger blocks are no faster, and a mixture's density takes memory for each of their rows.
 _LARGEST_BLOCK = 4800
 # A surrogate cannot learn the curvatures of more from the points of a few rounds.
@@ -132,7 +134,8 @@ class Settings:
     def training_size(self) -> int:
         each = _TRAINING_POINTS + _TRAINING_POINTS_PER_DIMENSION * self.ndim
         size = int(min(self.num_live, _MOST_TRAINING_LIVE_POINTS) * each)
-        return min(size, max(_MOST_TRAINING_POINTS, 10 * self.ndim))
+        most = min(_MOST_TRAINING_POINTS, _MOST_TRAINING_NUMBERS // self.ndim)
+        return min(size, max(most, 10 * self.ndim))
 
     @property
     def tunes_itself(self) -> bool:

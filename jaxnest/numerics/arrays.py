@@ -147,13 +147,22 @@ def used_rows(tree: T, num_used: Any) -> T:
     return tree if array_module(num_used) is jnp else jax.tree.map(lambda a: a[:num_used], tree)
 
 
+def _map_blocks_on_host(fn: Callable[[Array], T], inputs: Array, block: int) -> T:
+    """Each is written to its place at once, as the samples can take much of the memory."""
+    total, outputs = len(inputs), None
+    for first in range(0, total, block):
+        part = to_host(fn(rows(inputs, np.minimum(np.arange(first, first + block), total - 1))))
+        if outputs is None:
+            outputs = jax.tree.map(lambda a: np.empty((total, *a.shape[1:]), a.dtype), part)
+        write_rows(outputs, used_rows(part, total - first), first)
+    return outputs  # type: ignore[return-value]
+
+
 def map_used_rows(fn: Callable[[Array], T], inputs: Array, num_used: Any, block: int) -> T:
     """Apply a kernel to blocks of rows until `num_used` are covered. Later rows are undefined."""
     total = len(inputs)
     if array_module(inputs, num_used) is np:
-        filled = rows(inputs, np.minimum(np.arange(total + -total % block), total - 1))
-        parts = to_host([fn(filled[first : first + block]) for first in range(0, total, block)])
-        return jax.tree.map(lambda *blocks: np.concatenate(blocks)[:total], *parts)
+        return _map_blocks_on_host(fn, inputs, block)
     block = min(block, total)
     shapes = jax.eval_shape(fn, inputs[:block])
     empty = jax.tree.map(lambda s: jnp.zeros((total, *s.shape[1:]), s.dtype), shapes)

@@ -128,7 +128,7 @@ def _with_saved_finishes(state: State, header: dict[str, Any], arrays: dict[str,
     """Scouts and paths that are not in the file go out again, if they are still due."""
     if state.settings.anneals:
         # The result may have rested on them, so paths that cannot be read are due in any case.
-        had_begun = np.bool_("annealing" in header["scratch"])
+        had_begun: Any = np.bool_("annealing" in header["scratch"])
         blank = blank_annealing(state.settings, np)._replace(
             is_due=had_begun, begun_at=state.tally.num_evals * had_begun
         )
