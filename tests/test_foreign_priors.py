@@ -130,6 +130,32 @@ def test_distributions_of_scipy(name, rng):
     assert_follows(draws(given), given.cdf, tolerance=3e-6)
 
 
+AT_THE_LIMITS_OF_FLOATS = {
+    "pole at 0": stats.gamma(0.5),
+    "chi-squared": stats.chi2(1),
+    "Jeffreys": stats.beta(0.5, 0.5),
+    "overflowing density": stats.beta(0.1, 0.1, scale=1e6),
+    "most mass on the last float": stats.beta(1, 0.01),
+    "narrow and far from 0": stats.beta(0.7, 80, loc=2_459_000, scale=1e-3),
+    "underflowing density": stats.invgamma(0.5),
+    "wide and heavy": stats.cauchy(0, 319),
+    "quantiles that fail far out": stats.ncx2(0.29, 3.6, 43.5, 0.0016),
+    "a density that fails far out": stats.nct(0.55, 2.09),
+}
+
+
+@pytest.mark.parametrize("name", AT_THE_LIMITS_OF_FLOATS)
+def test_scipy_priors_at_the_limits_of_floats(name):
+    given = AT_THE_LIMITS_OF_FLOATS[name]
+    assert_follows(draws(given), given.cdf, tolerance=3e-6)
+
+
+def test_an_element_that_underflows_leaves_the_others_their_tails():
+    far = jn.Model(jnp.sum, stats.gamma([0.01, 50]))._from_native(jnp.full(2, -20.0))
+    assert 0 <= far[0] < 1e-300
+    assert stats.gamma(50).logcdf(far[1]) == pytest.approx(stats.norm.logcdf(-20), rel=1e-5)
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_all_that_scipy_has_is_right_or_refused(rng):
@@ -139,7 +165,8 @@ def test_all_that_scipy_has_is_right_or_refused(rng):
     num_accepted = 0
     for name in sorted(set(dir(stats)) - slow):
         if isinstance(family := getattr(stats, name), stats.rv_continuous):
-            given = family(*np.sort(rng.uniform(0.6, 4, family.numargs)))
+            loc, scale, *_ = (each[0] for each in parameters(rng))
+            given = family(*np.sort(10 ** rng.uniform(-0.7, 1, family.numargs)), loc, scale)
             try:
                 values = draws(given)
             except ValueError as error:

@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import ndtri
 
 from jaxnest.interop.numpyro_sites import is_outside_support, parameter_faults, without_mask
 from jaxnest.model.data import as_data, from_data
 from jaxnest.model.model import Model, explain_tracing_errors
 from jaxnest.model.priors.base import Static
 from jaxnest.model.priors.from_numpyro import cube_shape, quantile
+from jaxnest.numerics.normal import normal_quantile
 from jaxnest.numerics.staging import is_traced
 from jaxnest.numerics.switches import own_switches
 from jaxnest.numerics.validation import import_extra
@@ -130,7 +130,7 @@ class _NumPyroModel(Model):
         return (True,) * self.ndim
 
     def transform(self, u: Array) -> Any:
-        return self._from_native(ndtri(jnp.asarray(u)))
+        return self._from_native(normal_quantile(jnp.asarray(u)))
 
     def _from_native(self, z: Array) -> Any:
         used = 0

@@ -2,13 +2,18 @@
 
 import math
 
+import jax
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtri
 
 from jaxnest.numerics.arrays import clip_to_cube, once
 from jaxnest.numerics.staging import array_module, special_module
 
 Flags = tuple[bool, ...]
+
+# Gives JAX arrays. In JAX 0.12 the bare function fails under `jit` on a vmapped NumPy array.
+normal_quantile = jax.jit(ndtri)
 
 
 def normal_cdf(z: Array) -> Array:

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
 
 from jaxnest.numerics.containers import is_masked, unit_of
+from jaxnest.numerics.normal import normal_quantile
 from jaxnest.numerics.staging import is_traced
 
 Requirements = Iterator[tuple[Any, str]]
@@ -182,7 +182,7 @@ class FromNormal(Distribution):
         """The parameter at the normal quantiles of a point of the cube."""
 
     def transform(self, u: Array) -> Any:
-        return self._from_normal(ndtri(u))
+        return self._from_normal(normal_quantile(u))
 
 
 class ElementwiseFromNormal(Elementwise, FromNormal):
@@ -193,4 +193,4 @@ class ElementwiseFromNormal(Elementwise, FromNormal):
         return self._quantile_at_normal(jnp.reshape(z, self.shape))
 
     def quantile(self, u: Array) -> Array:
-        return self._quantile_at_normal(ndtri(jnp.asarray(u, float)))
+        return self._quantile_at_normal(normal_quantile(jnp.asarray(u, float)))

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,8 @@ from jaxnest.model.priors.splines import Spline, Stretch, fit_spline
 # In standard deviations. Beyond the first, the mass of a tail underflows. A table that ends before
 # the second would leave out too much of the prior.
 _FARTHEST, _LEAST_REACH = 37.0, 4.5
+# About as far as the unit interval has floats.
+_MODEST_REACH = 8.0
 # A quantile is taken if the distribution function leads back to within this of its z.
 _ROUND_TRIP = 1e-7
 # In interquartile ranges: a bound beyond the first shapes nothing, and within the second it is met.
@@ -30,6 +33,11 @@ _MOST_COUNTS = 2**22
 def is_scipy_distribution(value: Any) -> bool:
     is_scipys = any(cls.__module__.startswith("scipy.stats") for cls in type(value).__mro__)
     return is_scipys and (hasattr(value, "rvs") or hasattr(value, "icdf"))
+
+
+def _grain(x: Any) -> np.ndarray:
+    """What floats can resolve there. Next to a bound, one such step can hold much of the mass."""
+    return np.maximum(np.spacing(abs(x)), np.finfo(float).tiny)
 
 
 class _Functions(NamedTuple):
@@ -47,6 +55,14 @@ class _Functions(NamedTuple):
     def normal(self, x: np.ndarray, is_upper: bool) -> np.ndarray:
         return -special.ndtri(self.sf(x)) if is_upper else special.ndtri(self.cdf(x))
 
+    def agree_at(self, z: np.float64) -> bool:
+        try:
+            x = self.quantile(z)
+            below, above = (self.normal(x + steps * _grain(x), bool(z > 0)) for steps in (-2, 2))
+        except (ValueError, RuntimeError, ArithmeticError):  # from SciPy's root finder
+            return False
+        return bool(np.all((below < z + _ROUND_TRIP) & (above > z - _ROUND_TRIP)))
+
 
 class SciPyContinuous(FromNormal):
     leaves = ("spline", "stretch")
@@ -63,7 +79,7 @@ class SciPyContinuous(FromNormal):
 
     def _log_density(self, value: Array, point: Array) -> Array:
         slopes = jax.jvp(self._from_normal, (point,), (jnp.ones_like(point),))[1]
-        return norm.logpdf(point) - jnp.log(slopes.ravel())
+        return norm.logpdf(point) - jnp.log(slopes.ravel() + jnp.finfo(slopes.dtype).tiny)
 
     def __repr__(self) -> str:
         return f"scipy.stats {self.name}"
@@ -100,15 +116,19 @@ def _reliable_knots(functions: _Functions, sign: int) -> list[float]:
     """Outwards from the median, as far as the distribution's own functions agree."""
     knots, step = [0.0], 0.25
     while step > 0.02 and abs(z := np.float64(knots[-1] + sign * step)) < _FARTHEST:
-        try:
-            agrees: Any = np.all(
-                abs(functions.normal(functions.quantile(z), sign > 0) - z) < _ROUND_TRIP
-            )
-        except (ValueError, RuntimeError, ArithmeticError):  # from SciPy's root finder
-            agrees = False
-        knots += [z] * bool(agrees)
+        agrees = functions.agree_at(z)
+        knots += [z] * agrees
         step = (step * 1.1 if len(knots) > 4 else step) if agrees else step / 2
     return knots[1:]
+
+
+def _density(given: Any, x: np.ndarray) -> np.ndarray:
+    """NaN where it leaves the range of floats, and so tells no slope."""
+    try:
+        density = given.pdf(x)
+    except OverflowError:  # from Boost, next to a pole
+        density = np.exp(given.logpdf(x))
+    return np.where((density > 0) & (density < np.inf), density, np.nan)
 
 
 def _continuous(given: Any, name: str, functions: _Functions, median: Any) -> Distribution:
@@ -119,15 +139,19 @@ def _continuous(given: Any, name: str, functions: _Functions, median: Any) -> Di
         for bound in bounds
     )
     stretch = Stretch(low=low, high=high, centre=median.ravel(), scale=spread)
+    lowest = -np.inf if low is None else low + _grain(low)
+    highest = np.inf if high is None else high - _grain(high)
 
-    def exact(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def exact(z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         x = np.empty((len(z), *shape))
         for side in (z > 0, z <= 0):
             if side.any():
                 x[side] = functions.quantile(z[side].reshape(-1, *[1] * len(shape)))
-        density = np.reshape(given.pdf(x), (len(z), -1))
-        y, slope = stretch.apply(x.reshape(len(z), -1))
-        return y, slope * stats.norm.pdf(z)[:, None] / density
+        x = np.clip(x.reshape(len(z), -1), lowest, highest)
+        density = _density(given, x.reshape(len(z), *shape)).reshape(x.shape)
+        y, slope = stretch.apply(x)
+        rounding = slope * _grain(x) + 4 * _grain(1 + abs(y))
+        return y, slope * stats.norm.pdf(z)[:, None] / density, rounding
 
     knots = [*_reliable_knots(functions, -1)[::-1], 0.0, *_reliable_knots(functions, 1)]
     for z, bound in ((knots[0], low), (knots[-1], high)):
@@ -136,7 +160,11 @@ def _continuous(given: Any, name: str, functions: _Functions, median: Any) -> Di
             bound is None or np.any(abs(end - bound) > _AT_BOUND * spread)
         ):
             raise ValueError("its quantiles and its distribution function disagree")
-    spline = fit_spline(exact, np.array(knots), are_bounded=(low is not None, high is not None))
+    fit = partial(fit_spline, exact, are_bounded=(low is not None, high is not None))
+    try:
+        spline = fit(np.array(knots))
+    except (ValueError, ArithmeticError):  # some of SciPy's far tails fail between the knots
+        spline = fit(np.array([z for z in knots if abs(z) < _MODEST_REACH]))
     return SciPyContinuous(name, spline, stretch, shape)
 
 
@@ -193,7 +221,7 @@ def from_scipy(where: str, given: Any) -> Distribution:
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             return _convert(given, name)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, ArithmeticError) as error:
         raise ValueError(
             f"{where} is SciPy's {name}, which cannot serve as a prior: {error}. Give it valid "
             "parameters, or use jaxnest.priors or a prior transform."

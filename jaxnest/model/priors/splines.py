@@ -12,6 +12,8 @@ from jaxnest.numerics.staging import array_module
 
 # In standard deviations of z: the error within a piece, and the width that a jump is left with.
 _TOLERANCE = 1e-6
+# Beyond this z, narrower pieces than this would follow the noise of a probability near 1.
+_FAR_TAIL, _FAR_WIDTH = 5.0, 0.01
 _MOST_PIECES = 20_000
 # Where a piece is checked and split. At its middle, the errors of its two slopes could cancel.
 _SPLIT = 0.35
@@ -73,21 +75,23 @@ class Spline(NamedTuple):
 
 
 def fit_spline(
-    exact: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    exact: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]],
     knots: np.ndarray,
     are_bounded: tuple[bool, bool],
 ) -> Spline:
-    """`exact` gives values and slopes. Pieces are split until they follow it."""
-    (values, slopes), pieces = exact(knots), np.arange(len(knots) - 1)
+    """`exact` gives values, slopes and rounding errors. Pieces are split until they follow it."""
+    (values, slopes, _), pieces = exact(knots), np.arange(len(knots) - 1)
     while len(pieces):
-        if len(knots) > _MOST_PIECES:
+        if len(knots) > _MOST_PIECES or np.isnan(values).any():
             raise ValueError("its quantiles and its density disagree")
         width = knots[pieces + 1] - knots[pieces]
         inner = knots[pieces] + _SPLIT * width
-        (value, slope), rise = exact(inner), values[pieces + 1] - values[pieces]
+        (value, slope, rounding), rise = exact(inner), values[pieces + 1] - values[pieces]
         rises = (width[:, None] * slopes[pieces + side] for side in (0, 1))
-        error = abs(values[pieces] + _hermite(_SPLIT, rise, *rises) - value) * width[:, None]
-        splits = ~(error <= _TOLERANCE * rise).all(axis=1) & (width > _TOLERANCE)
+        error = abs(values[pieces] + _hermite(_SPLIT, rise, *rises) - value)
+        allowed = _TOLERANCE * rise / width[:, None] + rounding
+        narrowest = np.where(abs(inner) < _FAR_TAIL, _TOLERANCE, _FAR_WIDTH)
+        splits = ~(error <= allowed).all(axis=1) & (width > narrowest)
         at = pieces[splits] + 1
         knots, values, slopes = (
             np.insert(old, at, new[splits], axis=0)
