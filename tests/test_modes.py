@@ -11,7 +11,7 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import jaxnest as jn
-from jaxnest.core import importance, path_starts, settings
+from jaxnest.core import hills, importance, path_starts, settings
 from jaxnest.geometry import peaks
 from jaxnest.geometry.chart import Chart
 
@@ -43,6 +43,37 @@ def test_scouts_bring_back_a_mode_that_the_rounds_lose(monkeypatch):
 def test_scouts_find_a_narrow_mode():
     runs = jn.run_many(KEY, jn.Model(two_modes, jn.priors.UnitCube(10)), 4, num_live=100)
     assert np.sum(np.abs(share_of_narrow_mode(runs) - 0.8) < 0.05) >= 3
+
+
+def three_modes(u, widths):
+    centres = np.array([[0.25, 0.3], [0.3, 0.75], [0.75, 0.5]])
+    return jax.nn.logsumexp(norm.logpdf(u, centres, widths[:, None]).sum(axis=1), b=1 / 3)
+
+
+def model_of_three_modes(*widths):
+    return jn.Model(three_modes, jn.priors.UnitCube(2), (np.array(widths),))
+
+
+@pytest.mark.parametrize(("width", "are_unlike"), [(0.01, False), (0.003, True)])
+def test_scouts_follow_regions_only_among_unlike_modes(width, are_unlike):
+    model = model_of_three_modes(0.01, 0.01, width)
+    result = jn.run(KEY, model)
+    assert_right(result, 0.0)
+    assert np.isfinite(result.checks.unseen) == are_unlike
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The check of")
+def test_scouts_find_a_mode_that_regions_miss(monkeypatch):
+    """It has under one live point on average, so that even scouts miss it in one run of ten."""
+
+    def num_right():
+        runs = jn.run_many(KEY, model_of_three_modes(0.01, 0.004, 0.0004), 120, num_live=400)
+        return np.sum(np.abs(runs.log_z) < 0.1)
+
+    assert num_right() > 90
+    monkeypatch.setattr(hills, "_LEAST_ROWS_OF_HILL", np.inf)
+    assert num_right() < 90
 
 
 @pytest.mark.slow

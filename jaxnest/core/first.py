@@ -91,6 +91,7 @@ def tell_first(
         rank_variance=zero,
         explored=no,
         has_walked=no,
+        has_lesser_hill=no,
         begun_at=begun_at,
         explored_at=tally.num_evals,
         num_thinned=none,

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from jaxnest.core.hills import has_lesser_hill
 from jaxnest.core.settings import Cost
 from jaxnest.core.state import FLOOR, Front, Pending, State, Stream, Tally, eval_limit, num_nested
 from jaxnest.core.task import can_afford, count_values
@@ -231,7 +232,19 @@ class Round:
         )
         complete = self.pending.filled >= self.size
         state = _commit(state, fetch(self.label_draws), complete)
-        return with_prepared_sampler(state, complete)
+        return with_prepared_sampler(_with_hills_judged(state), complete)
+
+
+def _with_hills_judged(state: State) -> State:
+    if not state.settings.scouts:
+        return state
+    front = state.front
+    found = branch(
+        front.explored & ~front.has_walked,
+        lambda: has_lesser_hill(state),
+        lambda: front.has_lesser_hill,
+    )
+    return replace(state, front=front._replace(has_lesser_hill=found))
 
 
 def with_prepared_sampler(state: State, is_due: Any) -> State:

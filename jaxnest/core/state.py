@@ -55,6 +55,8 @@ class Front(NamedTuple):
     """Whether the tolerance is met."""
     has_walked: Array
     """Whether any round has taken walks, in which a mode can die out."""
+    has_lesser_hill: Array
+    """Whether the rounds met unlike modes, among which a narrow one can go unseen."""
     begun_at: Array
     """The count of evaluations before this attempt; `explored_at` is that after its last round."""
     explored_at: Array
@@ -231,7 +233,8 @@ def phase(state: State) -> Array:
     due = [(Phase.ROUNDS, ~state.front.explored)]
     if refinement is not None and scouting is not None:
         has_drawn = refinement.stage_is_open | (refinement.num_draws > 0)
-        due.append((Phase.SCOUTS, state.front.has_walked & ~scouting.finished & ~has_drawn))
+        may_lack_modes = state.front.has_walked | state.front.has_lesser_hill
+        due.append((Phase.SCOUTS, may_lack_modes & ~scouting.finished & ~has_drawn))
     if state.annealing is not None:
         due.append((Phase.PATHS, state.annealing.is_open))
         if refinement is not None and refinement.screen is not None:

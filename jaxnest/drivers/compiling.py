@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxnest.core.hills import has_lesser_hill
 from jaxnest.core.rounds import Round, live_points, sampler_of_way
 from jaxnest.core.settings import Goals, Settings
 from jaxnest.core.stages import Stage
@@ -86,6 +87,8 @@ def _rehearse(model: Any, goals: Goals, settings: Settings) -> None:
         calls.prepare(sampler, seed, state.sampler_state, live_points(state))
     if settings.num_slots:
         answer(stage := Stage.begin(state), stage.ask()[1], model, spread)
+    if settings.scouts:
+        has_lesser_hill(state)
     from_prior = Round.begin(state)
     for task in (replace(from_prior, sampler=sampler), from_prior):
         if is_hot(task, model, spread):

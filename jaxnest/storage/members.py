@@ -79,6 +79,7 @@ FRONT = {
     "population/0/rank_variance": "rank_variance",
     "population/0/is_explored": "explored",
     "population/0/has_walked": "has_walked",
+    "population/0/has_lesser_hill": "has_lesser_hill",
     "population/0/begun_at": "begun_at",
     "population/0/explored_at": "explored_at",
     "population/0/thinned/rows": "num_thinned",

@@ -1,0 +1,38 @@
+"""Whether the record shows a hill that ends below the others.
+
+Regions keep every mode that has a few live points, so a run without walks seldom needs scouts.
+But among unlike modes, the narrowest may never have had one.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnest.core.state import State, num_nested
+from jaxnest.geometry.norms import squared_distances
+from jaxnest.numerics.arrays import rows
+from jaxnest.numerics.kernels import kernel
+from jaxnest.numerics.staging import array_module, fetch
+
+# Of so many rows, spread evenly over the record, a hill has at least the second number. By chance,
+# a point on a single curved slope has up to about 40 to itself.
+_NUM_ROWS, _LEAST_ROWS_OF_HILL = 512, 48
+# As a multiple of the live points. Hills that reach these last rows are about as high as the best.
+_LAST_ROWS = 5
+
+
+@kernel()
+def _followers(points: Array) -> Array:
+    """For each of these, in rising order of ln L, how many lie nearer to it than any higher one."""
+    distances, rank = squared_distances(points, points), jnp.arange(len(points))
+    to_higher = jnp.min(jnp.where(rank > rank[:, None], distances, jnp.inf), axis=1)
+    return jnp.sum(distances < to_higher[:, None], axis=1, dtype=jnp.float32)
+
+
+def has_lesser_hill(state: State) -> Array:
+    count, xp = num_nested(state), array_module(state.num_evals)
+    whole, rest = xp.divmod(count, _NUM_ROWS)
+    places = np.arange(_NUM_ROWS, dtype=np.int32)
+    index = places * whole + places * rest // _NUM_ROWS
+    is_top = fetch(_followers(rows(state.record.points, index))) >= _LEAST_ROWS_OF_HILL
+    return (is_top & (index < count - _LAST_ROWS * state.settings.num_live)).any()
