@@ -24,6 +24,7 @@ from jaxnest.core.settings import configure
 from jaxnest.drivers import collect, fused, many, memory, sharded
 from jaxnest.drivers.dispatch import read_model
 from jaxnest.model.evaluation import TracedModel
+from jaxnest.numerics.staging import to_host
 
 DATA = Y + np.linspace(-3, 3, 5)[:, None]
 CHEAP = {"sampler": jn.Rejection(), "num_live": 20, "tolerance": 0.2, "max_evals": 10**7}
@@ -62,6 +63,33 @@ def test_large_batches_drop_only_padding(monkeypatch):
     )
     whole = replace(whole, _trail=None)
     assert_same(trimmed, jax.tree.map(lambda a: a[:, :width] if a.ndim > 1 else a, whole))
+
+
+def test_a_run_that_added_live_points_does_not_widen_a_batch_beyond_the_memory(
+    monkeypatch, line_result
+):
+    usual, long = to_host((line_result, jn.run(KEY, line_model(), num_live=1600)))
+
+    def gather():
+        return collect.collect([(run, len(run.log_weights)) for run in (usual, long)], 2, 400)
+
+    monkeypatch.setattr(collect, "_TRIM_ABOVE_BYTES", 0)
+    assert gather().num_samples[1] == long.num_samples
+    monkeypatch.setattr(collect, "available_bytes", lambda: 1000)
+    batch = gather()
+    short = batch[1]
+    assert batch.log_weights.shape[1] < 0.4 * long.num_samples
+    assert batch.num_samples[0] == usual.num_samples
+    assert (short.log_z, short.log_z_err) == (long.log_z, long.log_z_err)
+    np.testing.assert_allclose([short.weights.sum(), short.ess * np.sum(short.weights**2)], 1)
+    for name, mean in long.expectation().items():
+        spread = np.sqrt(long.weights @ (long.samples[name] - mean) ** 2)
+        offsets = (short.samples[name] - mean) / spread
+        assert abs(short.weights @ offsets) < 5 / np.sqrt(short.ess)
+        assert abs(short.weights @ offsets**2 - 1) < 10 / np.sqrt(short.ess)
+    # These two work out the volumes anew from the live counts.
+    assert abs(jn.merge(short).classic_log_z - long.classic_log_z) < 0.02
+    assert abs(jn.to_anesthetic(short).logZ() - long.classic_log_z) < 0.02
 
 
 @pytest.fixture(scope="module")

@@ -7,8 +7,9 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from jaxnest.drivers.memory import require_memory, tree_bytes
+from jaxnest.drivers.memory import available_bytes, require_memory, tree_bytes
 from jaxnest.numerics.staging import to_device
+from jaxnest.results.fewer_rows import with_fewer_rows
 from jaxnest.results.padding import aligned_empty, fill_rows, padding_row
 from jaxnest.results.result import Result
 
@@ -16,14 +17,23 @@ from jaxnest.results.result import Result
 _TRIM_ABOVE_BYTES = 2**29
 # The runs of one model differ in length by less than this, so the batch is seldom widened twice.
 _HEADROOM = 1.12
+# A run that added live points is several times as long as the others. It may not widen their
+# batch beyond this share of the memory.
+_SHARE_FOR_LONG_RUNS = 1 / 4
+# The process and the runs in progress need memory too.
+_MARGIN = 1.15
 
 
 def require_room(num_bytes: float, num_runs: int) -> None:
     require_memory(
-        num_bytes,
+        _MARGIN * num_bytes,
         f"The results of {num_runs:,} runs",
         "Call run_many on parts, and keep of each only what you need.",
     )
+
+
+def _most_width(column_bytes: int) -> float:
+    return max(_SHARE_FOR_LONG_RUNS * available_bytes(), _TRIM_ABOVE_BYTES) / column_bytes
 
 
 def _write(leaf: np.ndarray, index: int, values: np.ndarray, row: np.ndarray) -> None:
@@ -33,8 +43,11 @@ def _write(leaf: np.ndarray, index: int, values: np.ndarray, row: np.ndarray) ->
         fill_rows(leaf[index], values, row)
 
 
-def collect(runs: Iterable[tuple[Result, int]], num_runs: int) -> Result:
-    """Stack single runs of NumPy arrays, each given with the length that it would have alone."""
+def collect(runs: Iterable[tuple[Result, int]], num_runs: int, num_live: int) -> Result:
+    """Stack single runs of NumPy arrays, each given with the length that it would have alone.
+
+    They all began with `num_live` live points.
+    """
     leaves: list[np.ndarray] = []
     paddings: list[list[np.ndarray]] = []
     width = 0
@@ -42,9 +55,12 @@ def collect(runs: Iterable[tuple[Result, int]], num_runs: int) -> Result:
         if index == 0:
             keeps_trails = num_runs * tree_bytes(run) <= _TRIM_ABOVE_BYTES
         run = run if keeps_trails else replace(run, _trail=None)
+        column_bytes = num_runs * sum(a[:1].nbytes for a in jax.tree.leaves(run) if a.ndim)
+        growth, size = int(run.num_live) // num_live, int(run.num_samples)
+        if growth > 1 and size > max(width, _most_width(column_bytes)):
+            run = with_fewer_rows(run, growth)
         new, structure = jax.tree.flatten(run)
         paddings.append(jax.tree.leaves(padding_row(run)))
-        column_bytes = num_runs * sum(row.nbytes for row, a in zip(paddings[-1], new) if a.ndim)
         needed = int(run.num_samples) if column_bytes * length > _TRIM_ABOVE_BYTES else length
         if needed > width:
             width = min(math.ceil(needed * _HEADROOM), length)

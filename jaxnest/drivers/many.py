@@ -169,7 +169,8 @@ def run_many(
     """Independent runs, as a `Result` with a leading axis.
 
     Run i is `run(jax.random.split(key, num_runs)[i], model, **options)`. Outside a trace, a batch
-    of over 512 MB leaves out the rows of padding that all its runs share.
+    of over 512 MB leaves out the rows of padding that all its runs share. Where a run that added
+    live points would widen the batch beyond a quarter of the memory, its samples are thinned.
 
     Args:
         key: A JAX random key.
@@ -221,6 +222,6 @@ def run_many(
         chunks = Chunks(devices=devices, size=chunk_size, may_shrink=may_shrink)
         runs = _runs_on_devices(seeds, stack, goals, settings, chunks)
     with closing(runs), progress_bar(progress, unit=" runs", total=num_runs) as bar:  # type: ignore[type-var]
-        results = collect(_with_bar(runs, bar), num_runs)
+        results = collect(_with_bar(runs, bar), num_runs, settings.num_live)
     warn_about(results)
     return results
