@@ -234,7 +234,9 @@ def _close_batch(state: State, annealing: Annealing) -> State:
     is_met = verdict.is_sound & (variance < xp.where(is_cheap, wanted_error(state), wanted) ** 2)
 
     # For a target, the finish that has proved the cheaper one goes on to the end of the budget.
-    drawn_cost = refined_estimate(refinement, nested).variance * refinement.num_draws
+    drawn_cost = (
+        refined_estimate(refinement, nested, state.settings).variance * refinement.num_draws
+    )
     goes_on = has_target(state.goals) & ~(drawn_cost < variance * spent)
     room = (eval_limit(state) - state.tally.num_evals).astype(variance.dtype)
     room = xp.where(goes_on, room, xp.minimum(room, most_annealing_evals(state) - spent))

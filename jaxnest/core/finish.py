@@ -74,7 +74,7 @@ def _with_slots(state: State, estimate: Estimate, slots: Slots, **others: Array)
 def _refined_posterior(state: State, weighed: Nested, nested: Estimate) -> Posterior:
     refinement, kinship = state.refinement, weighed.lineages.kinship
     assert refinement is not None
-    xp, refined = array_module(kinship), refined_estimate(refinement, weighed)
+    xp, refined = array_module(kinship), refined_estimate(refinement, weighed, state.settings)
     # Draws cannot make up evidence, so if they find far more, the rounds have lost it.
     shortfall = xp.fmax(refined.log_z - nested.log_z, 0) ** 2 / SURPRISE**2 - refined.variance
     variance = xp.fmax(xp.maximum(nested.variance, drift_variance(kinship)), shortfall)

@@ -20,7 +20,8 @@ from jaxnest.geometry.peaks import Peaks
 from jaxnest.numerics.arrays import matmul
 from jaxnest.numerics.kernels import kernel
 from jaxnest.numerics.normal import in_support, log_normal_density, normal_cdf
-from jaxnest.numerics.randomness import open_uniform
+from jaxnest.numerics.randomness import open_uniform, subkey
+from jaxnest.numerics.sobol import even_uniform
 
 # A component with fewer points than these fits their noise.
 _POINTS_PER_PARAMETER, _SPARE_POINTS = 3, 12
@@ -120,16 +121,31 @@ def log_density(mixture: Mixture, seam: Array, points: Array, chart: Chart) -> A
     return _density_over_prior(mixture, chart.to_normal(points, seam))
 
 
-@kernel(3, 4)
-def draw(mixture: Mixture, seam: Array, words: Array, chart: Chart, size: int) -> ImportanceDraws:
-    uniform = open_uniform(words, (len(seam) + 3, size))
-    normal = draw_mixture(mixture, uniform[1:])
+def _draws(
+    mixture: Mixture, seam: Array, uniform: Array, luck: Array, chart: Chart
+) -> ImportanceDraws:
+    normal = draw_mixture(mixture, uniform)
     points = chart.from_normal(normal, seam)
     valid = in_support(points, chart.normal)
     return ImportanceDraws(
         points=jnp.where(valid[:, None], points, 0.5),
         valid=valid,
         log_density=_density_over_prior(mixture, normal),
-        luck=uniform[0],
+        luck=luck,
         factor=jnp.ones((), points.dtype),
     )
+
+
+@kernel(3, 4)
+def draw(mixture: Mixture, seam: Array, words: Array, chart: Chart, size: int) -> ImportanceDraws:
+    uniform = open_uniform(words, (len(seam) + 3, size))
+    return _draws(mixture, seam, uniform[1:], uniform[0], chart)
+
+
+@kernel(4, 5)
+def draw_evenly(
+    mixture: Mixture, seam: Array, words: Array, batch: Array, chart: Chart, size: int
+) -> ImportanceDraws:
+    """One of the batches that share these `words`. The evenest numbers pick the components."""
+    uniform = even_uniform(words, batch, len(seam) + 2, size)[::-1]
+    return _draws(mixture, seam, uniform, open_uniform(subkey(words, batch + 1), (size,)), chart)

@@ -59,7 +59,7 @@ def backward_starts(state: State) -> Samples:
     settings, record, refinement = state.settings, used_part(state)[0], state.refinement
     assert refinement is not None
     nested, xp = weigh_nested(state), array_module(state.num_evals)
-    weights = xp.fmax(xp.exp(refined_estimate(refinement, nested).log_weights), 0)
+    weights = xp.fmax(xp.exp(refined_estimate(refinement, nested, state.settings).log_weights), 0)
     of_nested, of_draws = xp.split(weights, [len(nested.weights)])
     of_nested = xp.where(weights.sum() > 0, of_nested, nested.weights)
     words = words_at(state.seed, state.tally.num_evals, Stream.TIES)

@@ -77,7 +77,10 @@ def _closed(state: State, annealing: Annealing, screen: Screen) -> tuple[Anneali
         & (by_effective_size(slots.weights).sum() >= state.goals.target_ess)
     )
     is_met = is_sound & (verdict.variance < wanted**2)
-    drawn_cost = refined_estimate(refinement, weigh_nested(state)).variance * refinement.num_draws
+    drawn_cost = (
+        refined_estimate(refinement, weigh_nested(state), state.settings).variance
+        * refinement.num_draws
+    )
     is_cheaper = verdict.variance * annealing.num_forward < drawn_cost
     has_room = has_target(state.goals) | (annealing.num_batches < _MOST_BATCHES)
     goes_on = ~is_met & has_room & (is_cheaper | (annealing.num_batches < _TRIAL_BATCHES))

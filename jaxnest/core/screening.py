@@ -39,7 +39,9 @@ _CANDIDATES, _MOST_CANDIDATES = 32, 256
 # Enough to tell how much weight the surrogate imagines.
 _TRIAL_CANDIDATES = 4096
 # Slower and longer than between rounds, as the weights need ln L to a fraction of a nat.
-_TRAINING = Training(num_steps=2500, rate=0.01)
+_MOST_STEPS, _RATE = 2500, 0.01
+# For a target rougher than this error, the steps fall in proportion, to the least.
+_FINE_TARGET, _LEAST_STEPS = 0.01, 500
 
 
 class Screen(NamedTuple):
@@ -86,15 +88,20 @@ def log_promise(screen: Screen, points: Array, log_density: Array, chart: Chart)
     return jnp.log(_promise(screen.floor, _expected_weights(screen, points, log_density, chart)))
 
 
-@kernel(4)
-def taught(words: Array, screen: Screen, own: Samples, typical: Samples, chart: Chart) -> Surrogate:
+@kernel(5)
+def taught(
+    words: Array, screen: Screen, own: Samples, typical: Samples, target_error: Array, chart: Chart
+) -> Surrogate:
     """From the draws so far, and the nested samples that are not held out."""
     values = typical.log_likelihood
     level = jnp.max(values) + jnp.mean(values - jnp.max(values))
     scale = jnp.maximum(jnp.sqrt(jnp.mean((values - level) ** 2)), 1)
     lessons = with_lessons(screen.lessons, *own, len(own.points) + len(screen.lessons.points))
     network, periodic = screen.surrogate.network, chart.periodic
-    return refitted(words, network, lessons, typical.points, level, scale, periodic, _TRAINING)
+    share = jnp.where(target_error < np.inf, _FINE_TARGET / target_error, 1)
+    num_steps = jnp.clip(share * _MOST_STEPS, _LEAST_STEPS, _MOST_STEPS).astype(np.int32)
+    training = Training(num_steps=num_steps, rate=_RATE)
+    return refitted(words, network, lessons, typical.points, level, scale, periodic, training)
 
 
 @kernel(7)

@@ -45,6 +45,7 @@ from jaxnest.geometry.surrogate import with_lessons
 from jaxnest.numerics.arrays import float_dtype, map_marked_rows, pad_rows
 from jaxnest.numerics.normal import log_normal_density
 from jaxnest.numerics.randomness import words_at
+from jaxnest.numerics.sobol import variance_of_sum
 from jaxnest.numerics.staging import array_module, branch, fetch, select, to_host
 from jaxnest.results.checks import rests_on_few_lineages
 from jaxnest.results.evidence import Estimate, normalise
@@ -126,7 +127,7 @@ def _in_new_unit(
     estimate, and walks that mixed poorly far below.
     """
     xp, has_drawn = array_module(nested.weights), refinement.num_draws > 0
-    guess = refined_estimate(refinement, nested).log_z
+    guess = refined_estimate(refinement, nested, state.settings).log_z
     if state.scouting is not None:
         in_peaks = normalise(state.scouting.peaks.log_mass)[0] - state.front.best
         guess = xp.where(has_drawn, guess, in_peaks)
@@ -157,6 +158,7 @@ def taught_screen(state: State, screen: Screen, nested: Nested) -> Screen:
         screen,
         samples_of(state, outskirts, 2 * settings.num_slots),
         samples_of(state, nested.weights * ~held_out, settings.training_size),
+        state.goals.target_error,
         settings.chart,
     )
     return screen._replace(surrogate=to_host(surrogate))
@@ -256,7 +258,16 @@ def missed_share(refinement: Refinement, nested: Nested) -> Array:
     return (held_out * excess).sum()
 
 
-def refined_estimate(refinement: Refinement, nested: Nested) -> Estimate:
+def _variance_of_draws(refinement: Refinement, settings: Settings) -> Array:
+    """Of their total weight, relative to its square. Only screened draws are independent."""
+    slots, total = refinement.slots, refinement.slots.weights.sum()
+    if refinement.screen is None:
+        return variance_of_sum(slots.weights.reshape(-1, settings.refine_batch).sum(axis=0) / total)
+    variance = slots.squared_weights.sum() / total**2 - 1 / refinement.num_draws
+    return array_module(total).maximum(variance, 0)
+
+
+def refined_estimate(refinement: Refinement, nested: Nested, settings: Settings) -> Estimate:
     """Its weights are the nested rows', then the slots'."""
     xp, (held_out, excess) = array_module(nested.weights), _held_out(refinement, nested)
     slots, missed = refinement.slots, xp.sum(held_out * excess)
@@ -264,7 +275,7 @@ def refined_estimate(refinement: Refinement, nested: Nested) -> Estimate:
     # The draws may also have hit a place that the held-out samples lack.
     doubt = DOUBT * xp.fmax(missed / (1 - missed), xp.minimum(refinement.cut_off / total, 1))
     variance = (
-        xp.maximum(xp.sum(slots.squared_weights) / total**2 - 1 / refinement.num_draws, 0)
+        _variance_of_draws(refinement, settings)
         + xp.sum((held_out * (excess - missed)) ** 2) / (1 - missed) ** 2
         + doubt**2
     )
@@ -287,7 +298,10 @@ def _with_earlier_checked(refinement: Refinement, log_z: Array, variance: Array)
 def _close_stage(state: State, refinement: Refinement, nested: Nested) -> State:
     """If the stage is complete: stop, plan the next one, or hand over to annealed paths."""
     settings, xp, drawn = state.settings, array_module(nested.weights), refinement.num_draws
-    estimate, missed = refined_estimate(refinement, nested), missed_share(refinement, nested)
+    estimate, missed = (
+        refined_estimate(refinement, nested, state.settings),
+        missed_share(refinement, nested),
+    )
     variance = xp.where(xp.isnan(estimate.variance), 1, estimate.variance)
     checked = _with_earlier_checked(refinement, state.front.best + estimate.log_z, variance)
     wanted = wanted_error(replace(state, refinement=checked))
@@ -370,12 +384,14 @@ class Stage:
         return (self.refinement.num_draws < self.refinement.stage_end) & affordable
 
     def ask(self) -> tuple[Self, ImportanceDraws]:
-        words = words_at(self.seed, self.tally.num_evals, Stream.REFINE)
-        screen, plain = (
-            self.refinement.screen,
-            (self.proposal, self.refinement.seam, words, self.chart, self.size),
-        )
-        return self, importance.draw(*plain) if screen is None else screening.draw(screen, *plain)
+        refinement, shape = self.refinement, (self.chart, self.size)
+        source = self.proposal, refinement.seam
+        if refinement.screen is not None:
+            words = words_at(self.seed, self.tally.num_evals, Stream.REFINE)
+            return self, screening.draw(refinement.screen, *source, words, *shape)
+        batch = (refinement.num_draws - refinement.stage_start) // self.size
+        words = words_at(self.seed, self.tally.num_evals - batch * self.cost.evals, Stream.REFINE)
+        return self, importance.draw_evenly(*source, words, batch, *shape)
 
     def tell(self, request: ImportanceDraws, answer: Array) -> Self:
         points, valid, log_proposal, luck, factor = map(fetch, request)

@@ -16,7 +16,7 @@ from jaxnest.geometry.ellipsoids import (
 from jaxnest.geometry.factors import cholesky_with_inverse
 from jaxnest.numerics.arrays import diagonal_of, float_dtype, matmul, rows
 from jaxnest.numerics.randomness import to_gaussian
-from jaxnest.numerics.sums import running_sum
+from jaxnest.numerics.sums import running_sum, sum_short_axis
 
 # The fit need only be good enough to draw from, and the next stage fits anew.
 _EM_PASSES = 8
@@ -118,16 +118,20 @@ def mixture_log_density(mixture: Mixture, points: Array) -> Array:
     return top + jnp.log(total) - mixture.frame.log_det - ndim / 2 * math.log(2 * math.pi)
 
 
+def _each_by(vectors: Array, matrices: Array, which: Array) -> Array:
+    """Each vector times the matrix of its number. With few matrices, it is cheaper to apply all."""
+    count, ndim = matrices.shape[:2]
+    if count >= ndim:
+        return sum_short_axis(rows(matrices, which) * vectors[:, :, None], 1)
+    every = matmul(vectors, jnp.swapaxes(matrices, 0, 1).reshape(ndim, -1)).reshape(-1, ndim)
+    return rows(every, jnp.arange(len(vectors)) * count + which)
+
+
 def draw_mixture(mixture: Mixture, uniform: Array) -> Array:
     """Map uniform numbers of shape (d + 2, n) to n draws."""
     ndim = len(uniform) - 2
     which = jnp.sum(uniform[-1, :, None] > running_sum(mixture.weights)[:-1], axis=1)
     scale = jnp.where(uniform[-2] < _WIDE_SHARE, _widening(ndim), 1)
     noise = (to_gaussian(uniform[:ndim]) * scale).T
-    # Transforming by every component is cheaper than gathering a matrix for each draw.
-    every = matmul(noise, jnp.swapaxes(mixture.components.axes, 0, 1).reshape(ndim, -1)).reshape(
-        -1, ndim
-    )
-    offsets = rows(every, jnp.arange(len(noise)) * len(mixture.weights) + which)
-    white = rows(mixture.components.centre, which) + offsets
+    white = rows(mixture.components.centre, which) + _each_by(noise, mixture.components.axes, which)
     return mixture.frame.centre + matmul(white, mixture.frame.axes)

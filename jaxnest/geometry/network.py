@@ -24,7 +24,7 @@ _ORTHOGONALISING, _PASSES = (3.4445, -4.775, 2.0315), 4
 
 
 class Training(NamedTuple):
-    num_steps: int
+    num_steps: int | Array
     rate: float
     """At the start. It falls evenly to zero."""
 
