@@ -24,7 +24,7 @@ from jax.scipy.stats import norm
 
 import jaxnest as jn
 from jaxnest.core import settings
-from jaxnest.drivers import host, hot_loops, many, memory
+from jaxnest.drivers import host, hot_loops, many, memory, trips
 
 
 def assert_same_run(first, second):
@@ -88,6 +88,28 @@ def test_a_hot_loop_gives_the_same_run_and_no_pause_changes_a_bit_of_it(line_res
     monkeypatch.setattr(host, "_SLICE_SECONDS", 0)
     assert_same(jn.run(KEY, line_model()), result)
     assert_same(jn.finish(last_state(line_model()), line_model()), result)
+
+
+def terraces(u):
+    return -jnp.floor(30 * jnp.linalg.norm(u - 0.5))
+
+
+@pytest.mark.parametrize("max_evals", [None, 900])
+@pytest.mark.filterwarnings("ignore::jaxnest.RunWarning")
+def test_batches_that_are_asked_for_ahead_change_no_bit_even_among_ties(max_evals, monkeypatch):
+    model, sizes, serve = jn.Model(terraces, jn.priors.UnitCube(2)), [], trips.Trips.serve
+
+    def counted(self, task, *others):
+        served = serve(self, task, *others)
+        sizes.append((served.tally.num_evals - task.tally.num_evals) // task.evals)
+        return served
+
+    monkeypatch.setattr(trips.Trips, "serve", counted)
+    options = {"sampler": jn.Rejection(), "num_live": 30, "max_evals": max_evals}
+    ahead = jn.run(KEY, model, **options)
+    assert max(sizes) > 2
+    monkeypatch.setattr(host, "takes_trips", lambda *_: False)
+    assert_same(jn.run(KEY, model, **options), ahead)
 
 
 @pytest.fixture

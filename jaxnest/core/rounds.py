@@ -163,9 +163,9 @@ class Round:
     def cost(self) -> Cost:
         return Cost(self.evals, self.evals * self.wants_gradients)
 
-    def _words(self, stream: Stream) -> Array:
+    def _words(self, stream: Stream, batches_ahead: Any = 0) -> Array:
         """Keys are tied to the count of evaluations, so that pausing a run does not change it."""
-        return words_at(self.seed, self.tally.num_evals, stream)
+        return words_at(self.seed, self.tally.num_evals + batches_ahead * self.evals, stream)
 
     def wants_points(self) -> Array:
         affordable = can_afford(self.tally, self.cost, self.eval_limit)
@@ -177,18 +177,30 @@ class Round:
         )
         return replace(self, sampler_state=sampler_state), proposal
 
+    def ask_ahead(self, count: int, room: int) -> tuple[list[Any], Proposal]:
+        """What the next `count` calls of `ask` give, stacked, if the sampler does not walk."""
+        words = self._words(Stream.PROPOSE, np.arange(room)[:, None])
+        return calls.propose_each(
+            self.sampler, words, np.int32(count), self.sampler_state, self.live, self.size
+        )
+
     def _is_above(self, values: Array) -> Array:
         tied = values == self.live.threshold
 
         def break_ties() -> Array:
-            luck = fetch(draw_uniform(self._words(Stream.TIES), (self.size,), values.dtype))
-            return tied & (luck < self.live.tie_share)
+            luck = [
+                fetch(draw_uniform(self._words(Stream.TIES, batch), (self.size,), values.dtype))
+                for batch in range(len(values) // self.size)
+            ]
+            return tied & (array_module(values).concatenate(luck) < self.live.tie_share)
 
         return (values > self.live.threshold) | branch(tied.any(), break_ties, lambda: tied)
 
     def tell(self, request: Proposal, answer: Any) -> Self:
+        """Also of several batches end to end, with the `num_trials` of each."""
         values = answer[0] if self.wants_gradients else answer
-        tally, values = count_values(self.tally, values, request.valid, self.cost)
+        cost = Cost(*(each * (len(values) // self.size) for each in self.cost))
+        tally, values = count_values(self.tally, values, request.valid, cost)
         draws = Draws(points=request.points, log_likelihood=values, accepted=self._is_above(values))
         sampler_state, pending = self.sampler_state, self.pending
         if self.wants_gradients:
@@ -201,27 +213,30 @@ class Round:
             )
         points, values, accepted = map(fetch, draws)
         keep = accepted & (values >= self.live.threshold)
-        new: Any = points, values, np.arange(self.size, dtype=np.int32)
+        new: Any = points, values, np.arange(len(values), dtype=np.int32) % self.size
 
         def appended() -> tuple[Any, Array]:
             buffers, ends = append_rows(pending[:3], pending.filled, new, keep)
             return buffers, ends[-1]
 
         # A walk hands over nothing in most of its batches.
-        has_any = keep.any() if self.wants_gradients or calls.has_update(self.sampler) else True
+        has_any = keep.any() if calls.walks(self.sampler) else True
         (points, values, batch_row), filled = branch(
             has_any, appended, lambda: (pending[:3], pending.filled)
         )
         # Kahan's sum: a round can take more trials than float32 counts exactly.
-        added = fetch(request.num_trials) - pending.trials_rounding
-        trials = pending.trials + added
+        trials, rounding = pending.trials, pending.trials_rounding
+        for of_batch in fetch(request.num_trials).reshape(-1):
+            added, before = of_batch - rounding, trials
+            trials = before + added
+            rounding = (trials - before) - added
         pending = Pending(
             points=points,
             log_likelihood=values,
             batch_row=batch_row,
             filled=filled,
             trials=trials,
-            trials_rounding=(trials - pending.trials) - added,
+            trials_rounding=rounding,
             log_volume=fetch(request.log_volume),
         )
         return replace(self, tally=tally, pending=pending, sampler_state=sampler_state)

@@ -18,6 +18,7 @@ from jaxnest.core.stages import Stage
 from jaxnest.drivers.cores import num_cores
 from jaxnest.drivers.ends import answer, first_state, result_in_cube, spread_of, with_parameters
 from jaxnest.drivers.hot_loops import HotLoop, is_hot
+from jaxnest.drivers.trips import Trips, takes_trips
 from jaxnest.model.evaluation import TracedModel
 from jaxnest.numerics.arrays import float_dtype
 from jaxnest.numerics.kernels import kernel_mode
@@ -93,6 +94,9 @@ def _rehearse(model: Any, goals: Goals, settings: Settings) -> None:
     for task in (replace(from_prior, sampler=sampler), from_prior):
         if is_hot(task, model, spread):
             HotLoop(seconds=1).serve(task, model, spread)
+            continue
+        if takes_trips(task, model):
+            Trips().ask(task)
             continue
         request = task.ask()[1]
         answer(task, request, model, spread)

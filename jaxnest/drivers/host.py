@@ -33,6 +33,7 @@ from jaxnest.drivers.ends import (
 from jaxnest.drivers.gradient_check import check_gradient
 from jaxnest.drivers.hot_loops import HotLoop, is_hot
 from jaxnest.drivers.memory import check_run_fits, may_thin, next_room, run_fits, with_modest_room
+from jaxnest.drivers.trips import Trips, takes_trips
 from jaxnest.drivers.warm_start import first_state_from, settings_after
 from jaxnest.model.evaluation import TracedModel, is_self_contained
 from jaxnest.model.memo import Notebook
@@ -88,7 +89,7 @@ class HostDriver:
         if isinstance(model, TracedModel):
             model = replace(jax.device_put(model), prior_is_valid=fetch(model.prior_is_valid))
         self.model = model
-        self._hot_loop = HotLoop(_SLICE_SECONDS)
+        self._hot_loop, self._trips = HotLoop(_SLICE_SECONDS), Trips()
 
     @property
     def _notebook(self) -> Notebook | None:
@@ -169,6 +170,10 @@ class HostDriver:
                 has_time = time.monotonic() < until
                 continue
             try:
+                if takes_trips(task, self.model):
+                    task = self._trips.serve(task, self.model, spread, until)
+                    has_time = time.monotonic() < until
+                    continue
                 asked, request, values = (task, *following[1:]) if following else ask(task)
             except BaseException:
                 watch(task.end(state), True)  # so that a checkpoint loses only this batch

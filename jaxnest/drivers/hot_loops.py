@@ -43,7 +43,7 @@ def is_hot(task: Any, model: Any, spread: Spread) -> bool:
     if task.live.may_be_guided:  # so is one that wants a surrogate
         return False
     is_long = int(task.tally.num_evals) >= _BATCHES_BEFORE_FUSING * task.cost.evals
-    return is_long or calls.has_update(task.sampler)
+    return is_long or calls.walks(task.sampler)
 
 
 def _with_bookkeeping_on_host(task: Any) -> Any:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxnest.numerics.arrays import write_rows
 from jaxnest.numerics.kernels import changed_leaves, kernel, with_changes
 from jaxnest.numerics.lapack import one_matrix_at_a_time
 from jaxnest.numerics.normal import in_support
@@ -75,6 +76,23 @@ def propose(
     return with_changes(state, changes), proposal
 
 
+@kernel(0, 5)
+def propose_each(
+    sampler: Sampler, words: Array, count: Array, state: Any, live: LivePoints, size: int
+) -> tuple[list[Any], Proposal]:
+    """For the first `count` rows of `words`: the changes to this one state, and the proposals."""
+
+    def propose_at(index: Array) -> tuple[list[Any], Proposal]:
+        return _propose(sampler, words[index], state, live, size)
+
+    def add(index: Array, stacked: Any) -> Any:
+        return write_rows(stacked, jax.tree.map(lambda a: a[None], propose_at(index)), index)
+
+    shapes = jax.eval_shape(propose_at, count)
+    blank = jax.tree.map(lambda a: jnp.zeros((len(words), *a.shape), a.dtype), shapes)
+    return lax.fori_loop(jnp.int32(0), count, add, blank)
+
+
 @kernel(0)
 def _update(
     sampler: Sampler, words: Array, state: Any, live: LivePoints, draws: Draws
@@ -96,6 +114,11 @@ def update(
 
 def takes_gradients(sampler: Sampler) -> bool:
     return isinstance(sampler, Hamiltonian | ByLeaps)
+
+
+def walks(sampler: Sampler) -> bool:
+    """Whether its proposals depend on the values of the last batch."""
+    return has_update(sampler) or takes_gradients(sampler)
 
 
 @kernel()
