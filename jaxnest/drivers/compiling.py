@@ -12,19 +12,23 @@ import jax
 import numpy as np
 
 from jaxnest.core.hills import has_lesser_hill
+from jaxnest.core.importance import weigh_peaks
 from jaxnest.core.rounds import Round, live_points, sampler_of_way
+from jaxnest.core.scouts import Wave
 from jaxnest.core.settings import Goals, Settings
 from jaxnest.core.stages import Stage
+from jaxnest.core.state import State
 from jaxnest.drivers.cores import num_cores
 from jaxnest.drivers.ends import answer, first_state, result_in_cube, spread_of, with_parameters
 from jaxnest.drivers.hot_loops import HotLoop, is_hot
 from jaxnest.drivers.trips import Trips, takes_trips
-from jaxnest.model.evaluation import TracedModel
+from jaxnest.model.evaluation import Spread, TracedModel
 from jaxnest.numerics.arrays import float_dtype
 from jaxnest.numerics.kernels import kernel_mode
 from jaxnest.numerics.switches import own_switches
 from jaxnest.samplers import calls
 from jaxnest.samplers.auto import Auto, first_way
+from jaxnest.samplers.protocol import Sampler
 
 # Some releases of XLA still have an older code generator for CPUs, which takes 40% less time.
 _QUICK_GENERATOR = (("xla_cpu_use_fusion_emitters", False),)
@@ -77,10 +81,21 @@ class _NoModel:
         return np.zeros(len(points), points.dtype)
 
 
-def _rehearse(model: Any, goals: Goals, settings: Settings) -> None:
+def _rehearse_task(task: Any, model: Any, spread: Spread) -> None:
+    if is_hot(task, model, spread):
+        HotLoop(seconds=1).serve(task, model, spread)
+    elif takes_trips(task, model):
+        Trips().ask(task)
+    else:
+        request = task.ask()[1]
+        answer(task, request, model, spread)
+        values = request.points[:, 0] + 1
+        task.tell(request, (values, request.points) if task.wants_gradients else values)
+
+
+def _rehearse_start(state: State, model: Any) -> None:
     """Call each kernel that nearly every run reaches, the slowest to compile first."""
-    seed: Any = np.zeros(4, np.uint32)
-    state, spread = first_state(seed, model, goals, settings), spread_of(settings)
+    seed, settings, spread = state.seed, state.settings, spread_of(state.settings)
     sampler = settings.sampler
     if type(sampler) is Auto:
         sampler = sampler_of_way(first_way(seed, state.sampler_state, live_points(state)).way)
@@ -92,37 +107,46 @@ def _rehearse(model: Any, goals: Goals, settings: Settings) -> None:
         has_lesser_hill(state)
     from_prior = Round.begin(state)
     for task in (replace(from_prior, sampler=sampler), from_prior):
-        if is_hot(task, model, spread):
-            HotLoop(seconds=1).serve(task, model, spread)
-            continue
-        if takes_trips(task, model):
-            Trips().ask(task)
-            continue
-        request = task.ask()[1]
-        answer(task, request, model, spread)
-        values = request.points[:, 0] + 1
-        task.tell(request, (values, request.points) if task.wants_gradients else values)
+        _rehearse_task(task, model, spread)
     if isinstance(model, TracedModel):
         result = result_in_cube(state, model)
         with_parameters(replace(result, samples=result.samples[:1]), model, settings)
 
 
+def _rehearse_walks(state: State, model: Any, walker: Sampler) -> None:
+    """Scouts follow them, and then as a rule draws around the peaks that they found."""
+    spread, refinement, scouting = spread_of(state.settings), state.refinement, state.scouting
+    assert refinement is not None and scouting is not None
+    _rehearse_task(replace(Round.begin(state), sampler=walker), model, spread)
+    _rehearse_task(wave := Wave.begin(state), model, spread)
+    with_peaks = refinement._replace(peak_weights=refinement.peak_weights + 1)
+    Stage.begin(replace(state, refinement=with_peaks)).ask()
+    weigh_peaks(refinement.mixture, scouting.peaks, refinement.log_unit, np.False_)
+    wave.end(state)
+
+
 @lru_cache(maxsize=256)
-def _is_compiled(*job: Any) -> list[bool]:
-    return [False]
+def _rehearsed(*job: Any) -> set[Sampler | None]:
+    """The walkers, and None for the start."""
+    return set()
 
 
-def compile_ahead(model: Any, goals: Goals, settings: Settings) -> None:
-    """XLA compiles kernels on the other cores while Python traces the next."""
+def compile_ahead(
+    model: Any, goals: Goals, settings: Settings, walker: Sampler | None = None
+) -> None:
+    """What a run needs to start, or to go on with a `walker`. XLA compiles kernels on the other
+    cores while Python traces the next.
+    """
     is_traced = isinstance(model, TracedModel)
-    programs = model.programs if is_traced else ()
+    if walker is not None and not (is_traced and settings.scouts and not settings.is_frugal):
+        return
     # No kernel depends on the room.
     settings = replace(
         settings, max_samples=settings.pool_size, may_grow=False, may_add_live_points=False
     )
     dtype, device = float_dtype(), jax.default_device.value
-    is_compiled = _is_compiled(settings, dtype, device, *programs)
-    if is_compiled[0]:
+    rehearsed = _rehearsed(settings, dtype, device, *(model.programs if is_traced else ()))
+    if walker in rehearsed:
         return
 
     @own_switches()
@@ -138,7 +162,12 @@ def compile_ahead(model: Any, goals: Goals, settings: Settings) -> None:
                 jobs[call] = pool.submit(compile_, lowered)
 
         with kernel_mode(submit=submit):
-            _rehearse(model if is_traced else _NoModel(), goals, settings)
+            model, seed = model if is_traced else _NoModel(), np.zeros(4, np.uint32)
+            state = first_state(seed, model, goals, settings)  # type: ignore[arg-type]
+            if walker is None:
+                _rehearse_start(state, model)
+            else:
+                _rehearse_walks(state, model, walker)
     for job in jobs.values():
         job.result()
-    is_compiled[0] = True
+    rehearsed.add(walker)

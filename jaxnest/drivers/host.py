@@ -17,6 +17,7 @@ from jax import Array
 
 from jaxnest.core.effort import next_attempt, with_findings
 from jaxnest.core.phases import TASKS
+from jaxnest.core.rounds import Round
 from jaxnest.core.settings import NUM_PROBES, Goals, Settings
 from jaxnest.core.stages import Stage
 from jaxnest.core.state import Phase, State, is_full, phase, used_part, with_room
@@ -45,6 +46,7 @@ from jaxnest.numerics.staging import fetch
 from jaxnest.numerics.switches import own_switches
 from jaxnest.results.result import Result
 from jaxnest.results.reweighting import normalised
+from jaxnest.samplers.calls import walks
 from jaxnest.samplers.hamiltonian import Hamiltonian
 
 # How often a watcher gets its turn, and Ctrl-C where the host waits for a fused loop.
@@ -155,6 +157,8 @@ class HostDriver:
     def _take(self, state: State, until: float, watch: Watcher) -> State:
         """The next task, or as much of it as there is time for."""
         task: Any = TASKS[Phase(int(phase(state)))].begin(state)
+        if isinstance(task, Round) and walks(task.sampler):
+            compile_ahead(self.model, state.goals, state.settings, task.sampler)
         spread = spread_of(state.settings)
         runs_ahead = isinstance(task, Stage) and is_self_contained(self.model)
 
