@@ -18,7 +18,7 @@ from jaxnest.core.scouts import Wave
 from jaxnest.core.settings import Goals, Settings
 from jaxnest.core.stages import Stage
 from jaxnest.core.state import State
-from jaxnest.drivers.cores import num_cores
+from jaxnest.drivers.cores import is_on_cpu, num_cores
 from jaxnest.drivers.ends import answer, first_state, result_in_cube, spread_of, with_parameters
 from jaxnest.drivers.hot_loops import HotLoop, is_hot
 from jaxnest.drivers.trips import Trips, takes_trips
@@ -30,8 +30,9 @@ from jaxnest.samplers import calls
 from jaxnest.samplers.auto import Auto, first_way
 from jaxnest.samplers.protocol import Sampler
 
-# Some releases of XLA still have an older code generator for CPUs, which takes 40% less time.
-_QUICK_GENERATOR = (("xla_cpu_use_fusion_emitters", False),)
+# An older code generator that some releases of XLA still have, and less optimising by LLVM. Each
+# shortens compiling for a CPU, and leaves the sampler's code as fast.
+_QUICK_OPTIONS = ("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 1)
 _LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
 _JAX_DEFAULT_LEAST_SECONDS = 1.0
 _cache_lock, _cache_users = Lock(), set[object]()
@@ -58,18 +59,16 @@ def caching_small_programs() -> Iterator[None]:
 
 
 @cache
-def _accepted(options: tuple[tuple[str, Any], ...]) -> tuple[tuple[str, Any], ...]:
+def _is_accepted(option: tuple[str, Any]) -> bool:
     try:
-        jax.jit(lambda x: x).lower(np.int32(0)).compile(dict(options))
+        jax.jit(lambda x: x).lower(np.int32(0)).compile(dict([option]))
     except jax.errors.JaxRuntimeError:
-        return ()
-    return options
+        return False
+    return True
 
 
-def compiler_options(model: Any) -> tuple[tuple[str, Any], ...]:
-    """The older generator's code is about as fast, bar scatters."""
-    scatters = isinstance(model, TracedModel) and any(p.scatters for p in model.programs)
-    return () if scatters else _accepted(_QUICK_GENERATOR)
+def compiler_options() -> tuple[tuple[str, Any], ...]:
+    return tuple(filter(_is_accepted, _QUICK_OPTIONS)) if is_on_cpu() else ()
 
 
 class _NoModel:

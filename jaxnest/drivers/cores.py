@@ -22,6 +22,11 @@ def num_cores() -> int:
     return cores or 1
 
 
+def is_on_cpu() -> bool:
+    device = jax.default_device.value or jax.default_backend()
+    return getattr(device, "platform", device) == "cpu"
+
+
 def in_turn_on_cpu(fn: Callable[..., Any]) -> Callable[..., Any]:
     """`fn`, except that on a CPU its vmap takes one member after the other.
 

@@ -70,7 +70,7 @@ class HostCall:
 
     @contextmanager
     def _driving(self, state: State) -> Iterator[HostDriver]:
-        with on_host(self.evaluator, state.record.points.dtype == np.float64):
+        with on_host(state.record.points.dtype == np.float64):
             yield self._driver
 
     def start(
@@ -81,7 +81,7 @@ class HostCall:
         if checkpoint is not None:
             state = load_checkpoint(checkpoint, key, self.model, self.evaluator, options)
         if state is None:
-            with on_host(self.evaluator, runs_in_float64(self.model, options.get("sampler"))):
+            with on_host(runs_in_float64(self.model, options.get("sampler"))):
                 settings, goals = configure(self.evaluator.traits, options)
                 check_start(earlier, settings)
                 state = self._driver.start(key, goals, settings, earlier)

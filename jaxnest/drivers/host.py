@@ -59,14 +59,14 @@ Watcher = Callable[[State, bool], Any]
 
 
 @contextmanager
-def on_host(model: Any, x64: bool) -> Iterator[None]:
+def on_host(x64: bool) -> Iterator[None]:
     """Like XLA, the core takes infinities and NaN in its stride."""
     with (
         own_switches(),
         jax.enable_x64(x64),
         np.errstate(all="ignore"),
         caching_small_programs(),
-        kernel_mode(options=compiler_options(model)),
+        kernel_mode(options=compiler_options()),
     ):
         yield
 
@@ -210,7 +210,7 @@ class HostDriver:
         """The run of a reweighted prior's factor."""
         if (factor := self.model.factor) is None:
             return None
-        with on_host(factor, factor.likelihood.program.outputs[0].dtype == np.float64):
+        with on_host(factor.likelihood.program.outputs[0].dtype == np.float64):
             driver = HostDriver(factor)
             first = driver.start(*run_of_factor(state, error, factor))
             return driver.complete(first, lambda *_: None)[1]

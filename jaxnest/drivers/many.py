@@ -62,7 +62,7 @@ def _runs_on_devices(
         run = result, settings.result_size
         if _needs_the_host(result, goals, settings):
             model = stack.join(stack.take(index))
-            with on_host(model, float_dtype() == np.float64):
+            with on_host(float_dtype() == np.float64):
                 run = _on_the_host(seeds[index], model, goals, settings, Event())
         yield run
 
@@ -121,14 +121,14 @@ def _runs_on_one_cpu(
     # Code outside JAX need not expect several threads.
     if stack.shared.calls_out:
         most_threads, is_fused = 1, False
-    with on_host(stack.shared, x64), jax.default_device(device):
+    with on_host(x64), jax.default_device(device):
         stack = Stack(shared=jax.device_put(stack.shared), stacked=to_host(stack.stacked))
         if not is_fused:
             compile_ahead(stack.join(stack.take(0)), goals, settings)
 
     def run_one(index: int, stop: Event) -> Sized:
         way = _in_one_program if is_fused else _on_the_host
-        with on_host(stack.shared, x64), jax.default_device(device):
+        with on_host(x64), jax.default_device(device):
             return way(seeds[index], stack.join(stack.take(index)), goals, settings, stop)
 
     # Threads that start together would each compile the same program.
@@ -141,7 +141,7 @@ def _runs_in_python(
     seeds: Array, model: PythonEvaluator, goals: Goals, settings: Settings
 ) -> Iterator[Sized]:
     for seed in seeds:
-        with on_host(model, goals.tolerance.dtype == np.float64):
+        with on_host(goals.tolerance.dtype == np.float64):
             run = _on_the_host(seed, model, goals, settings, Event())
         yield run
 

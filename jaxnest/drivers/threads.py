@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxnest.drivers.cores import num_cores
+from jaxnest.drivers.cores import is_on_cpu, num_cores
 from jaxnest.model.evaluation import Spread, TracedModel, is_self_contained
 from jaxnest.numerics.arrays import float_dtype
 from jaxnest.numerics.staging import is_traced, to_host
@@ -23,17 +23,12 @@ _LEAST_NANOSECONDS = 2e6
 _LEAST_NANOSECONDS_OF_PART = 0.3e6
 
 
-def _is_on_cpu() -> bool:
-    device = jax.default_device.value or jax.default_backend()
-    return getattr(device, "platform", device) == "cpu"
-
-
 def is_dear(model: Any, spread: Spread, count: int) -> bool:
     """Whether a batch is worth dividing. The cores have no say, as that may change its rounding."""
     if not is_self_contained(model) or spread.devices:
         return False
     is_long = count * model.likelihood.program.work.each >= _LEAST_NANOSECONDS
-    return is_long and model.block(count) < count and _is_on_cpu()
+    return is_long and model.block(count) < count and is_on_cpu()
 
 
 def _block(model: TracedModel, spread: Spread, count: int) -> int:

@@ -190,6 +190,10 @@ class TracedModel:
     def calls_out(self) -> bool:
         return any(program.calls_out for program in self.programs)
 
+    @property
+    def is_heavy(self) -> bool:
+        return any(program.is_heavy for program in self.programs)
+
     def block(self, count: int) -> int:
         """How many of `count` points a CPU takes at a time."""
         program = self.likelihood.program

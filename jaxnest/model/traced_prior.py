@@ -45,6 +45,10 @@ class TracedPrior:
     periodic: Flags = field(metadata={"static": True})
     normal: Flags = field(metadata={"static": True})
 
+    @property
+    def is_heavy(self) -> bool:
+        return self.traced.program.is_heavy
+
     def transform(self, point: Array, is_native: bool) -> Any:
         return self.traced(self.model_leaves, point if is_native else to_normal(point, self.normal))
 

@@ -20,6 +20,8 @@ from jaxnest.numerics.work import Work, work_of
 
 _CONTROL_FLOW = frozenset(["scan", "while", "cond"])
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+# Quickly compiled code can take three times as long. Up to here, the sampler's own time hides that.
+_LIGHT_NANOSECONDS = 150
 # JAX keeps no trace across different values of this.
 _generation, _generations = jax.make_user_context(), itertools.count()
 
@@ -51,14 +53,15 @@ class Program:
         return calls_out(self.closed.jaxpr)
 
     @cached_property
-    def scatters(self) -> bool:
-        return any(
-            step.primitive.name.startswith("scatter") for step in equations(self.closed.jaxpr)
-        )
-
-    @cached_property
     def work(self) -> Work:
         return work_of(self.closed.jaxpr)
+
+    @cached_property
+    def is_heavy(self) -> bool:
+        """Whether it needs XLA's best code. Quickly compiled code is far slower at scatters."""
+        return self.work.each > _LIGHT_NANOSECONDS or any(
+            step.primitive.name.startswith("scatter") for step in equations(self.closed.jaxpr)
+        )
 
     @cached_property
     def largest_array(self) -> int:

@@ -16,7 +16,7 @@ class Mode(NamedTuple):
     """How the host calls kernels. Within a trace, they are plain `jax.jit`."""
 
     options: tuple[tuple[str, Any], ...] = ()
-    """For the compiler."""
+    """That make the compiler quick. A kernel with an argument that `is_heavy` goes without."""
     submit: Callable[[Any, Any], Any] | None = None
     """With this, a kernel does not run. It returns zeros, and hands over a key that tells it from
     other calls, and its lowering.
@@ -51,6 +51,8 @@ def kernel(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
         @wraps(fn)
         def call(*args: Any) -> T:
             options, submit = _mode.get()
+            if any(getattr(arg, "is_heavy", False) for arg in args):
+                options = ()
             if submit is None:
                 return jitted(options)(*args)
             lowered = jitted(options).lower(*args)
