@@ -59,7 +59,7 @@ def many_sines(ndim: int, num_points: int) -> jn.Model:
 
 
 def run_and_evaluation(ndim: int, num_points: int) -> tuple[float, float, int]:
-    """The seconds of each, and the run's evaluations."""
+    """The seconds of each, and the run's evaluations without the padding that it skips."""
     model, points = (
         many_sines(ndim, num_points),
         jax.random.uniform(jax.random.key(0), (4096, ndim)),
@@ -70,7 +70,10 @@ def run_and_evaluation(ndim: int, num_points: int) -> tuple[float, float, int]:
         return jax.lax.map(lambda u: model.log_likelihood(u, x), points, batch_size=block)
 
     ways = [partial(alone, points=points, x=model.args[0], block=size) for size in (1, 4, 32, 512)]
-    evals = int(jn.run(0, model).num_evals)
+    state = jn.init(0, model)
+    while not state.done:
+        state = jn.step(state, model)
+    evals = int(state.num_evals - state.tally.num_padding)
     whole, *bare = race([lambda _: jn.run(0, model), *ways], 3)
     return whole, min(bare) / len(points), evals
 

@@ -55,6 +55,33 @@ def test_blocks_and_threads_keep_each_point_in_its_row(monkeypatch, count, batch
             np.testing.assert_allclose(one, other, rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.parametrize("share", [0, 0.03, 0.6])
+def test_padding_is_skipped_and_changes_no_bit_of_the_rest(monkeypatch, share):
+    monkeypatch.setattr(threads, "num_cores", lambda: 4)
+    model, rng = read_model(MODEL, ())[0], np.random.default_rng(0)
+    points, is_wanted = rng.random((203, 2)), rng.random(203) < share
+    marked = np.where(is_wanted[:, None], points, np.nan)
+    for evaluator in (model, threads.InThreads(model)):
+        whole, found = (evaluator.with_gradients(each, Spread()) for each in (points, marked))
+        for one, other in zip(whole, found):
+            np.testing.assert_array_equal(one[is_wanted], other[is_wanted])
+            assert np.isfinite(other).all()
+
+
+def test_a_dear_walk_is_right_and_its_likelihood_sees_no_padding(monkeypatch):
+    def counting(u, times):
+        jax.debug.callback(seen.append, u)
+        return dear(u, times)
+
+    seen = []
+    monkeypatch.setattr(TracedModel, "calls_out", False)
+    model = jn.Model(counting, jn.priors.UnitCube(2), (TIMES,))
+    result = jn.run(KEY, model, sampler=jn.Slice(4), num_live=30, batch_size=1)
+    jax.effects_barrier()
+    assert_right(result, np.log(2 * np.pi * WIDTH**2), most_error=1)
+    assert np.isfinite(seen).all() and len(seen) < 0.7 * result.num_evals
+
+
 def test_a_gpu_gets_the_batch_whole():
     model, points = read_model(MODEL, ())[0], np.zeros((200, 2))
     evaluate = jax.jit(lambda points: model.log_likelihoods(points, Spread()))

@@ -74,7 +74,7 @@ def compiler_options() -> tuple[tuple[str, Any], ...]:
 class _NoModel:
     """Stands in for a Python likelihood, which must not see the points of a rehearsal."""
 
-    prior_is_valid, is_python = np.True_, False
+    prior_is_valid, skips_padding = np.True_, False
 
     def log_likelihoods(self, points: Any, spread: Any) -> Any:
         return np.zeros(len(points), points.dtype)

@@ -27,8 +27,8 @@ def spread_of(settings: Settings) -> Spread:
 
 
 def with_padding_marked(points: Any, valid: Any, model: Evaluator) -> Any:
-    """As rows of NaN, for a Python likelihood to skip."""
-    if not model.is_python:
+    """As rows of NaN, for a likelihood that can skip them."""
+    if not model.skips_padding:
         return points
     points, valid = fetch(points), fetch(valid)
     return array_module(points, valid).where(valid[..., None], points, np.nan)

@@ -22,9 +22,12 @@ from jaxnest.numerics.kernels import changed_leaves, kernel, with_changes
 from jaxnest.numerics.staging import to_host
 from jaxnest.samplers import calls
 
-# At about 0.35 ms each, these trips cost what compiling a region's loop does. Walks take thousands
+# The trips of so many batches cost about what compiling a region's loop does. Walks take thousands
 # of batches and compile faster, so they never wait.
-_BATCHES_BEFORE_FUSING = 2000
+_BATCHES_BEFORE_FUSING = 4000
+# A walk's batches are in good part padding, and each takes three calls. So threads beat its fused
+# loop only for a likelihood that is this much dearer than they otherwise need.
+_MARGIN_OF_WALKS = 8
 # A fused loop cannot be interrupted, so its share grows only by this factor from call to call.
 _MAX_GROWTH = 100
 
@@ -35,15 +38,21 @@ def _serve(task: Any, model: TracedModel, spread: Spread, pause_at: Array) -> li
 
 
 def is_hot(task: Any, model: Any, spread: Spread) -> bool:
+    walks = isinstance(task, Round) and calls.walks(task.sampler)
+    margin = _MARGIN_OF_WALKS if walks else 1
     # A likelihood that calls out, or needs several devices or threads, is slow anyway.
-    if not is_self_contained(model) or spread.devices or is_dear(model, spread, task.cost.evals):
+    if (
+        not is_self_contained(model)
+        or spread.devices
+        or is_dear(model, spread, task.cost.evals, margin)
+    ):
         return False
     if not isinstance(task, Round):
         return isinstance(task, Wave | PathBatch)
     if task.live.may_be_guided:  # so is one that wants a surrogate
         return False
     is_long = int(task.tally.num_evals) >= _BATCHES_BEFORE_FUSING * task.cost.evals
-    return is_long or calls.walks(task.sampler)
+    return is_long or walks
 
 
 def _with_bookkeeping_on_host(task: Any) -> Any:

@@ -23,11 +23,11 @@ _LEAST_NANOSECONDS = 2e6
 _LEAST_NANOSECONDS_OF_PART = 0.3e6
 
 
-def is_dear(model: Any, spread: Spread, count: int) -> bool:
+def is_dear(model: Any, spread: Spread, count: int, margin: float = 1) -> bool:
     """Whether a batch is worth dividing. The cores have no say, as that may change its rounding."""
     if not is_self_contained(model) or spread.devices:
         return False
-    is_long = count * model.likelihood.program.work.each >= _LEAST_NANOSECONDS
+    is_long = count * model.likelihood.program.work.each >= margin * _LEAST_NANOSECONDS
     return is_long and model.block(count) < count and is_on_cpu()
 
 
@@ -35,11 +35,14 @@ def _block(model: TracedModel, spread: Spread, count: int) -> int:
     return min(model.block(count), spread.batch_size or count)
 
 
+def _threads_worth(model: TracedModel, count: int) -> int:
+    return int(count * model.likelihood.program.work.each / _LEAST_NANOSECONDS_OF_PART)
+
+
 def num_threads(model: TracedModel, spread: Spread, count: int) -> int:
     """Together they keep to `batch_size`."""
     allowed = min(spread.batch_size or count, count) // _block(model, spread, count)
-    worth = int(count * model.likelihood.program.work.each / _LEAST_NANOSECONDS_OF_PART)
-    return max(min(num_cores(), allowed, worth), 1)
+    return max(min(num_cores(), allowed, _threads_worth(model, count)), 1)
 
 
 @cache
@@ -60,10 +63,17 @@ class InThreads:
         return self._divided(self.model.with_gradients, points, spread)
 
     def _divided(self, evaluate: Callable[..., Any], points: Array, spread: Spread) -> Any:
-        count, block = len(points), _block(self.model, spread, len(points))
-        size = -(-count // (block * num_threads(self.model, spread, count))) * block
-        rows = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
-        first, *others = np.asarray(points)[rows]
+        points = np.asarray(points)
+        count, is_wanted = len(points), ~np.isnan(points[:, 0])
+        block, most = _block(self.model, spread, count), num_threads(self.model, spread, count)
+        # Each part has one shape, and is filled up with padding.
+        size, packed = -(-count // (block * most)) * block, points[is_wanted]
+        worth = max(_threads_worth(self.model, len(packed)), -(-len(packed) // size), 1)
+        share = max(-(-len(packed) // (block * min(most, worth))), 1) * block
+        part_of, row_of = np.divmod(np.arange(len(packed)), share)
+        parts = np.full((part_of.max(initial=0) + 1, size, points.shape[1]), np.nan, points.dtype)
+        parts[part_of, row_of] = packed
+        first, *others = parts
         x64, device = float_dtype() == np.float64, jax.default_device.value
 
         def of_part(part: Any) -> Any:
@@ -72,7 +82,10 @@ class InThreads:
 
         jobs = [_pool().submit(contextvars.copy_context().run, of_part, part) for part in others]
         answers = of_part(first), *(job.result() for job in jobs)
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *answers)
+        places = np.maximum(np.cumsum(is_wanted) - 1, 0)
+        return jax.tree.map(
+            lambda *each: np.concatenate([a[:share] for a in each])[places], *answers
+        )
 
 
 def in_threads_if_dear(model: Any, spread: Spread, points: Array) -> Any:

@@ -31,13 +31,14 @@ from jaxnest.model.priors.base import Static
 from jaxnest.model.priors.trees import add_logs
 from jaxnest.model.traced_prior import Description, TracedPrior, point_like, trace_prior
 from jaxnest.model.tracing import Program, Traced, trace
-from jaxnest.numerics.arrays import map_used_rows
+from jaxnest.numerics.arrays import append_rows, map_used_rows, rows
 from jaxnest.numerics.kernels import kernel
 from jaxnest.numerics.lapack import looped_batches
 from jaxnest.numerics.rewriting import rewritten_for_cpu
 from jaxnest.numerics.sines import vectorised_sines
 
-# A CPU takes a likelihood of at least this time in blocks of points. That is up to twice as fast.
+# A CPU takes a likelihood of at least this time in blocks of points. That is up to twice as fast,
+# and can leave out the padding, which is a quarter to two thirds of a walk's batches.
 _LEAST_NANOSECONDS_FOR_BLOCKS = 1000
 # A block's arrays fit the first cache, and it needs no more points than fill the vector units.
 _ELEMENTS_IN_BLOCK, _POINTS_IN_BLOCK = 4000, 32
@@ -66,11 +67,15 @@ class Evaluator(Protocol):
     def is_python(self) -> bool: ...
 
     @property
+    def skips_padding(self) -> bool:
+        """Whether it takes rows of NaN, whose values then mean nothing."""
+
+    @property
     def factor(self) -> "TracedModel | None":
         """The model whose evidence normalises a reweighted prior."""
 
     def log_likelihoods(self, points: Array, spread: Spread) -> Array:
-        """With the factor of a reweighted prior. A Python likelihood skips the rows of NaN."""
+        """With the factor of a reweighted prior."""
 
     def with_gradients(self, points: Array, spread: Spread) -> tuple[Array, Array]:
         """ln L and its gradient. Without `has_gradient`, this takes ndim + 1 evaluations each."""
@@ -100,18 +105,39 @@ def _padded(arrays: tuple[Array, ...], multiple: int) -> tuple[Array, ...]:
     return tuple(jnp.pad(a, ((0, -len(a) % multiple), (0, 0)), "edge") for a in arrays)
 
 
+def _skipping_padding(
+    fn: Callable[..., Any], batch_size: int | None, block: int, *arrays: Array
+) -> Any:
+    """A row of NaN gets the answer of another. A CPU packs the rest, and stops behind them."""
+    count, is_wanted = len(arrays[0]), ~jnp.isnan(arrays[0][:, 0])
+    filled = [
+        jnp.where(is_wanted[:, None], a, jnp.nan_to_num(a[is_wanted.argmax()], nan=0.5))
+        for a in arrays
+    ]
+
+    @jax.jit
+    def of_block(joined: Array) -> Any:
+        return map_points(fn, None, *jnp.split(joined, len(arrays), axis=1))
+
+    def in_blocks(*arrays: Array) -> Any:
+        joined = jnp.hstack(arrays)
+        blank = jnp.broadcast_to(joined[0], (count + -count % block, joined.shape[1]))
+        packed, ends = append_rows(blank, jnp.int32(0), joined, is_wanted)
+        values = map_used_rows(of_block, packed, ends[-1], block)
+        return jax.tree.map(lambda leaf: rows(leaf, jnp.maximum(ends - 1, 0)), values)
+
+    return lax.platform_dependent(
+        *filled, cpu=in_blocks, default=partial(map_points, fn, batch_size)
+    )
+
+
 def _spread_out(fn: Callable[..., Any], model: Any, spread: Spread, *arrays: Array) -> Any:
     def on_one_device(model: Any, arrays: tuple[Array, ...]) -> Any:
         count, at_point = len(arrays[0]), partial(fn, model)
-        as_given, block = partial(map_points, at_point, spread.batch_size), model.block(count)
-        if block >= min(count, spread.batch_size or count):
-            return as_given(*arrays)
-
-        def in_blocks(*arrays: Array) -> Any:
-            values = map_points(at_point, block, *_padded(arrays, block))
-            return jax.tree.map(lambda leaf: leaf[:count], values)
-
-        return lax.platform_dependent(*arrays, cpu=in_blocks, default=as_given)
+        if not model.goes_in_blocks:
+            return map_points(at_point, spread.batch_size, *arrays)
+        block = min(model.block(count), spread.batch_size or count)
+        return _skipping_padding(at_point, spread.batch_size, block, *arrays)
 
     if spread.devices is None:
         return on_one_device(model, arrays)
@@ -194,10 +220,19 @@ class TracedModel:
     def is_heavy(self) -> bool:
         return any(program.is_heavy for program in self.programs)
 
+    @property
+    def goes_in_blocks(self) -> bool:
+        is_dear = self.likelihood.program.work.each >= _LEAST_NANOSECONDS_FOR_BLOCKS
+        return is_dear and not self.calls_out
+
+    @property
+    def skips_padding(self) -> bool:
+        return self.is_python or self.goes_in_blocks
+
     def block(self, count: int) -> int:
         """How many of `count` points a CPU takes at a time."""
         program = self.likelihood.program
-        if program.work.each < _LEAST_NANOSECONDS_FOR_BLOCKS or self.calls_out:
+        if not self.goes_in_blocks:
             return count
         least = sum(p.work.shared for p in self.programs) / (_SHARED_PART * program.work.each)
         most = max(min(_ELEMENTS_IN_BLOCK // program.largest_array, _POINTS_IN_BLOCK), least, 1)

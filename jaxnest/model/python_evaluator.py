@@ -35,7 +35,7 @@ _GROWING_STEPS, _FEW_FLOATS = 8.0 ** np.arange(-17, 0), 16
 class PythonEvaluator:
     """An `Evaluator`. Build it under the caller's own settings, which the functions then see."""
 
-    is_python = True
+    is_python = skips_padding = True
 
     def __init__(self, model: Model) -> None:
         self.likelihood = python_parts(model)
