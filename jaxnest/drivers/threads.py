@@ -62,7 +62,7 @@ class InThreads:
     def with_gradients(self, points: Array, spread: Spread) -> tuple[Array, Array]:
         return self._divided(self.model.with_gradients, points, spread)
 
-    def _divided(self, evaluate: Callable[..., Any], points: Array, spread: Spread) -> Any:
+    def _divided(self, evaluate: Callable[..., Any], points: Any, spread: Spread) -> Any:
         points = np.asarray(points)
         count, is_wanted = len(points), ~np.isnan(points[:, 0])
         block, most = _block(self.model, spread, count), num_threads(self.model, spread, count)
