@@ -94,10 +94,16 @@ def terraces(u):
     return -jnp.floor(30 * jnp.linalg.norm(u - 0.5))
 
 
-@pytest.mark.parametrize("max_evals", [None, 900])
+def mostly_nan(u):
+    return jnp.where(u[0] < 0.02, terraces(u), jnp.nan)
+
+
+@pytest.mark.parametrize(
+    ("tied", "budget"), [(terraces, None), (terraces, 900), (mostly_nan, 9000)]
+)
 @pytest.mark.filterwarnings("ignore::jaxnest.RunWarning")
-def test_batches_that_are_asked_for_ahead_change_no_bit_even_among_ties(max_evals, monkeypatch):
-    model, sizes, serve = jn.Model(terraces, jn.priors.UnitCube(2)), [], trips.Trips.serve
+def test_batches_that_are_asked_for_ahead_change_no_bit_even_among_ties(tied, budget, monkeypatch):
+    model, sizes, serve = jn.Model(tied, jn.priors.UnitCube(2)), [], trips.Trips.serve
 
     def counted(self, task, *others):
         served = serve(self, task, *others)
@@ -105,7 +111,7 @@ def test_batches_that_are_asked_for_ahead_change_no_bit_even_among_ties(max_eval
         return served
 
     monkeypatch.setattr(trips.Trips, "serve", counted)
-    options = {"sampler": jn.Rejection(), "num_live": 30, "max_evals": max_evals}
+    options = {"sampler": jn.Rejection(), "num_live": 30, "max_evals": budget}
     ahead = jn.run(KEY, model, **options)
     assert max(sizes) > 2
     monkeypatch.setattr(host, "takes_trips", lambda *_: False)

@@ -58,8 +58,9 @@ class Trips:
         values, found, missing = [], 0, task.size - task.pending.filled
         for batch in map(Proposal._make, zip(*batches)):
             values.append(fetch(answer(task, batch, model, spread)))
-            # Ties count too, so that no batch is evaluated after the round may be complete.
-            found += int(np.sum(batch.valid & (values[-1] >= task.live.threshold)))
+            # Ties and NaN count too, so that no batch follows one that may complete the round.
+            cleaned = np.where(np.isnan(values[-1]), -np.inf, values[-1])
+            found += int(np.sum(batch.valid & (cleaned >= task.live.threshold)))
             is_last = found >= missing or len(values) == count or np.any(values[-1] == np.inf)
             if is_last or time.monotonic() >= until:
                 break
