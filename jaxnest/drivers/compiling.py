@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cache, lru_cache
+from functools import lru_cache
 from threading import Lock
 from typing import Any
 
@@ -24,7 +24,7 @@ from jaxnest.drivers.hot_loops import HotLoop, is_hot
 from jaxnest.drivers.trips import Trips, takes_trips
 from jaxnest.model.evaluation import Spread, TracedModel
 from jaxnest.numerics.arrays import float_dtype
-from jaxnest.numerics.kernels import kernel_mode
+from jaxnest.numerics.kernels import Options, accepted, kernel_mode
 from jaxnest.numerics.switches import own_switches
 from jaxnest.samplers import calls
 from jaxnest.samplers.auto import Auto, first_way
@@ -58,17 +58,8 @@ def caching_small_programs() -> Iterator[None]:
             _cache_users.discard(user)
 
 
-@cache
-def _is_accepted(option: tuple[str, Any]) -> bool:
-    try:
-        jax.jit(lambda x: x).lower(np.int32(0)).compile(dict([option]))
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
-
-def compiler_options() -> tuple[tuple[str, Any], ...]:
-    return tuple(filter(_is_accepted, _QUICK_OPTIONS)) if is_on_cpu() else ()
+def compiler_options() -> Options:
+    return accepted(_QUICK_OPTIONS) if is_on_cpu() else ()
 
 
 class _NoModel:

@@ -1,8 +1,8 @@
 """A dear likelihood on all cores of a CPU. XLA leaves most of them idle, so each gets a thread."""
 
-import contextvars
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -14,6 +14,7 @@ from jax import Array
 from jaxnest.drivers.cores import is_on_cpu, num_cores
 from jaxnest.model.evaluation import Spread, TracedModel, is_self_contained
 from jaxnest.numerics.arrays import float_dtype
+from jaxnest.numerics.kernels import accepted, kernel_mode
 from jaxnest.numerics.staging import is_traced, to_host
 from jaxnest.numerics.switches import own_switches
 
@@ -21,6 +22,8 @@ from jaxnest.numerics.switches import own_switches
 _LEAST_NANOSECONDS = 2e6
 # For each thread.
 _LEAST_NANOSECONDS_OF_PART = 0.3e6
+# XLA divides each operation among the cores too, which beside the threads wastes a third of them.
+_UNDIVIDED = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
 
 
 def is_dear(model: Any, spread: Spread, count: int, margin: float = 1) -> bool:
@@ -39,9 +42,13 @@ def _threads_worth(model: TracedModel, count: int) -> int:
     return int(count * model.likelihood.program.work.each / _LEAST_NANOSECONDS_OF_PART)
 
 
-def num_threads(model: TracedModel, spread: Spread, count: int) -> int:
+def _threads_allowed(model: TracedModel, spread: Spread, count: int) -> int:
     """Together they keep to `batch_size`."""
-    allowed = min(spread.batch_size or count, count) // _block(model, spread, count)
+    return min(spread.batch_size or count, count) // _block(model, spread, count)
+
+
+def num_threads(model: TracedModel, spread: Spread, count: int) -> int:
+    allowed = _threads_allowed(model, spread, count)
     return max(min(num_cores(), allowed, _threads_worth(model, count)), 1)
 
 
@@ -80,8 +87,10 @@ class InThreads:
             with own_switches(), jax.enable_x64(x64), jax.default_device(device):
                 return to_host(evaluate(part, spread._replace(batch_size=block)))
 
-        jobs = [_pool().submit(contextvars.copy_context().run, of_part, part) for part in others]
-        answers = of_part(first), *(job.result() for job in jobs)
+        is_short_of_threads = _threads_allowed(self.model, spread, count) < num_cores()
+        with kernel_mode(heavy_options=() if is_short_of_threads else accepted(_UNDIVIDED)):
+            jobs = [_pool().submit(copy_context().run, of_part, part) for part in others]
+            answers = of_part(first), *(job.result() for job in jobs)
         places = np.maximum(np.cumsum(is_wanted) - 1, 0)
         return jax.tree.map(
             lambda *each: np.concatenate([a[:share] for a in each])[places], *answers

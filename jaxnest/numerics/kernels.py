@@ -10,13 +10,16 @@ import jax
 import numpy as np
 
 T = TypeVar("T")
+Options = tuple[tuple[str, Any], ...]
 
 
 class Mode(NamedTuple):
     """How the host calls kernels. Within a trace, they are plain `jax.jit`."""
 
-    options: tuple[tuple[str, Any], ...] = ()
-    """That make the compiler quick. A kernel with an argument that `is_heavy` goes without."""
+    options: Options = ()
+    """That make the compiler quick."""
+    heavy_options: Options = ()
+    """A kernel with an argument that `is_heavy` takes these instead."""
     submit: Callable[[Any, Any], Any] | None = None
     """With this, a kernel does not run. It returns zeros, and hands over a key that tells it from
     other calls, and its lowering.
@@ -35,6 +38,20 @@ def kernel_mode(**changes: Any) -> Iterator[None]:
         _mode.reset(token)
 
 
+@cache
+def accepted(options: Options) -> Options:
+    """Those that this release of XLA knows."""
+
+    def is_known(option: tuple[str, Any]) -> bool:
+        try:
+            jax.jit(lambda x: x).lower(np.int32(0)).compile(dict([option]))
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return tuple(filter(is_known, options))
+
+
 def kernel(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """`jax.jit` with these positions static, which follows `kernel_mode`."""
 
@@ -45,14 +62,14 @@ def kernel(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
                 return fn(*args)
 
         @cache
-        def jitted(options: tuple) -> Any:
+        def jitted(options: Options) -> Any:
             return jax.jit(body, static_argnums=static, compiler_options=dict(options) or None)
 
         @wraps(fn)
         def call(*args: Any) -> T:
-            options, submit = _mode.get()
+            options, heavy_options, submit = _mode.get()
             if any(getattr(arg, "is_heavy", False) for arg in args):
-                options = ()
+                options = heavy_options
             if submit is None:
                 return jitted(options)(*args)
             lowered = jitted(options).lower(*args)
