@@ -79,7 +79,7 @@ def test_walks_that_are_far_too_short_fail_the_check_of_lineages():
 @pytest.fixture
 def hard_to_please(monkeypatch):
     """An error bar that 400 live points miss on the line model, and 1,600 meet."""
-    monkeypatch.setattr(effort, "_LARGEST_ERROR", 0.0014)
+    monkeypatch.setattr(effort, "_LARGEST_ERROR", 0.00038)
 
 
 @pytest.mark.usefixtures("hard_to_please")

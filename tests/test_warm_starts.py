@@ -86,6 +86,8 @@ def test_the_same_model_goes_on(line_result, tmp_path):
     assert_right(warm, line_log_z(), most_error=0.001)
     cold = jn.run(KEY, line_model(), target_error=0.001)
     assert warm.num_evals < cold.num_evals - 0.25 * line_result.num_evals
+    options["target_error"] = 0.0002
+    warm = jn.run(KEY, line_model(), **options)
     with pytest.warns(jn.RunWarning, match="budget"):
         jn.run(KEY, line_model(), checkpoint=tmp_path / "run.npz", max_evals=20_000, **options)
     assert_same(jn.run(KEY, line_model(), checkpoint=tmp_path / "run.npz", **options), warm)
