@@ -91,7 +91,9 @@ def measure(names: list[str], recipe: Recipe, seeds: int, limit: float, pipe: An
             seconds, outcome = timed(runner, seed)
             if name == "BlackJAX" and seed == 0:
                 outcome = outcome._replace(num_evals=count_blackjax_evals(problem))
-            each = seconds_per_eval(name, problem) if seed == 0 else math.nan
+            # On the harder problems, jaxnest's own sines and skipped padding would spoil the share.
+            is_timed = seed == 0 and recipe[0] in PROBLEMS
+            each = seconds_per_eval(name, problem) if is_timed else math.nan
             pipe.send((name, seconds, each, *outcome))
         # A compiled sampler needs a second call for its warm time.
         if time.monotonic() - began > limit and (seed or names[0] not in IN_JAX):
@@ -203,7 +205,7 @@ def main() -> None:
                 figures = summarise(name, on_unit_cube(*recipe), rows)
                 figures["cold, s"] = cold.get(name, figures["cold, s"])
                 cells = (format(figures[key], spec) for key, spec in FORMATS.items())
-                print_row([problem, name, *("" if cell == "nan" else cell for cell in cells)])
+                print_row([problem, name, *("" if "nan" in cell else cell for cell in cells)])
                 costs[name][problem] = figures["cost"]
     plot(costs, options.problems)
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from common import PROBLEMS, print_header, print_row, race, run_parts, timed
 
 import jaxnest as jn
+from jaxnest.model.evaluation import Spread, trace_model
 
 KEY = jax.random.key(0)
 
@@ -70,6 +71,8 @@ def run_and_evaluation(ndim: int, num_points: int) -> tuple[float, float, int]:
         return jax.lax.map(lambda u: model.log_likelihood(u, x), points, batch_size=block)
 
     ways = [partial(alone, points=points, x=model.args[0], block=size) for size in (1, 4, 32, 512)]
+    traced = jax.device_put(trace_model(model))  # with jaxnest's quicker sines
+    ways.append(lambda _: traced.log_likelihoods(points, Spread()))
     state = jn.init(0, model)
     while not state.done:
         state = jn.step(state, model)
@@ -88,7 +91,7 @@ def on_cores(count: int, job: Any, *args: Any) -> Any:
 
 
 def overhead() -> None:
-    """The likelihood alone is timed on one core, in whichever blocks suit it best."""
+    """The likelihood alone is timed on one core, by plain JAX or by jaxnest, whichever is quicker."""
     print_header(
         "dimensions", "µs a point", "evaluations", "one core, s", "in likelihood", "two cores, s"
     )
