@@ -91,7 +91,7 @@ def on_cores(count: int, job: Any, *args: Any) -> Any:
 
 
 def overhead() -> None:
-    """The likelihood alone is timed on one core, by plain JAX or by jaxnest, whichever is quicker."""
+    """The likelihood alone is timed on one core, in the quickest of several ways."""
     print_header(
         "dimensions", "µs a point", "evaluations", "one core, s", "in likelihood", "two cores, s"
     )
