@@ -8,6 +8,9 @@ from typing import Any
 
 import numpy as np
 
+# With fewer seeds than this, the error bar is a better guess of the error than the RMSE.
+LEAST_SEEDS_FOR_RMSE = 10
+
 
 def serve(checkout: Path, float32: bool, data: Path | None, pipe: Any) -> None:
     sys.path.insert(0, str(checkout))
@@ -54,7 +57,8 @@ def main() -> None:
         cells = [f"{time:.3g}" for time in seconds]
         cells += [f"{error:.4f}" for error in (*rmse, *errors.mean(axis=1))]
         cells += [f"{count:,.0f}" for count in np.median(evals, axis=1)]
-        cells += [f"{np.divide(*seconds * rmse**2):.2g}"]
+        squares = rmse**2 if options.seeds >= LEAST_SEEDS_FOR_RMSE else np.mean(errors**2, axis=1)
+        cells += [f"{np.divide(*seconds * squares):.2g}"]
         print("|", " | ".join([name, *cells]), "|", flush=True)
     for pipe in pipes:
         pipe.send(None)
