@@ -12,6 +12,7 @@ import jaxnest as jn
 
 KEY = jax.random.key(0)
 DIMENSIONS = (2, 7, 20)
+SAMPLERS = {"RadFriends": jn.RadFriends(), "SupFriends": jn.SupFriends(), "default": None}
 # The paper's p-value and efficiency in per cent, in 2, 7 and 20 dimensions.
 TABLE = [
     ("rejection", jn.Rejection(), [(0.73, 0.045), (0.57, 0.043), (0.52, 0.049)]),
@@ -105,23 +106,29 @@ def libraries() -> None:
             print_row([name, ndim, num_runs, f"{test.p_value:.2g}"])
 
 
+def evidence_row(problem: Any, name: str, num_live: int) -> jn.Result:
+    is_slow = name == "SupFriends" and problem.ndim > 2  # minutes for each run
+    options = {"sampler": SAMPLERS[name], "num_live": num_live}
+    runs = jn.run_many(KEY, problem.model, 3 if is_slow else 10, **options)
+    cells = [
+        f"{miss.mean():+.3f}, {np.sqrt(np.mean(miss**2)):.3f}, {error.mean():.3f}"
+        for miss, error in (
+            (runs.classic_log_z - problem.log_z, runs.classic_log_z_err),
+            (runs.log_z - problem.log_z, runs.log_z_err),
+        )
+    ]
+    print_row([problem.name, name, num_live, *cells, f"{runs.num_evals.mean():,.0f}"])
+    return runs
+
+
 def evidences() -> None:
     print_header("problem", "sampler", "live", "classic", "importance", "evaluations")
-    samplers = {"RadFriends": jn.RadFriends(), "SupFriends": jn.SupFriends(), "default": None}
     for problem in (PROBLEMS[name] for name in ("eggbox", "loggamma2", "loggamma10")):
-        batches = {}
-        for name, sampler in samplers.items():
-            for num_live in (400, 1000):
-                runs = jn.run_many(KEY, problem.model, 10, sampler=sampler, num_live=num_live)
-                batches[f"{name} {num_live}"] = runs
-                cells = [
-                    f"{miss.mean():+.3f}, {np.sqrt(np.mean(miss**2)):.3f}, {error.mean():.3f}"
-                    for miss, error in (
-                        (runs.classic_log_z - problem.log_z, runs.classic_log_z_err),
-                        (runs.log_z - problem.log_z, runs.log_z_err),
-                    )
-                ]
-                print_row([problem.name, name, num_live, *cells, f"{runs.num_evals.mean():,.0f}"])
+        batches = {
+            f"{name} {num_live}": evidence_row(problem, name, num_live)
+            for name in SAMPLERS
+            for num_live in (400, 1000)
+        }
         figure = jn.plot.evidences(batches, problem.log_z)
         figure.suptitle(problem.name)
         figure.savefig(output_file(f"evidences-{problem.name}.png"), dpi=80)
