@@ -34,7 +34,7 @@ def defaults() -> None:
 
 
 def targets() -> None:
-    precise, frugal = {"target_error": 0.003}, {"target_error": 0.01, "num_live": 150}
+    precise, frugal = {"target_error": 0.0005}, {"target_error": 0.01, "num_live": 150}
     calibrate(
         [(PROBLEMS[name], 100, precise) for name in ("loggamma2", "corrgauss8")]
         + [(PROBLEMS[name], 100, frugal) for name in ("loggamma2", "corrgauss8", "loggamma10")]
