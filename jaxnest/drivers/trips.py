@@ -60,7 +60,7 @@ class Trips:
             values.append(fetch(answer(task, batch, model, spread)))
             # Ties and NaN count too, so that no batch follows one that may complete the round.
             cleaned = np.where(np.isnan(values[-1]), -np.inf, values[-1])
-            found += int(np.sum(batch.valid & (cleaned >= task.live.threshold)))
+            found += int(np.sum(cleaned >= task.live.threshold, where=np.asarray(batch.valid)))
             is_last = found >= missing or len(values) == count or np.any(values[-1] == np.inf)
             if is_last or time.monotonic() >= until:
                 break
