@@ -22,9 +22,9 @@ def runs():
 
 def test_summary(line_result):
     lines = line_result.summary().splitlines()
-    assert f"{line_result.log_z:.4f}" in lines[0] and f"{line_result.log_z:.4f}" in repr(
-        line_result
-    )
+    digits = 1 - int(np.floor(np.log10(line_result.log_z_err)))  # two of the error's
+    rounded = f"{line_result.log_z:.{digits}f}"
+    assert rounded in lines[0] and rounded in repr(line_result)
     assert sum(line.startswith("Check of") for line in lines) == 3
     name, *figures = lines[-1].split()
     expected = [SLOPE.mean(), SLOPE.std(), *SLOPE.ppf([0.05, 0.5, 0.95])]
