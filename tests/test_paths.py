@@ -13,6 +13,7 @@ from jaxnest.geometry.ellipsoids import sphere
 from jaxnest.geometry.isokinetic import turned, with_full_speed
 from jaxnest.geometry.mixture import blank_mixture
 from jaxnest.geometry.tails import Squeeze
+from jaxnest.geometry.torus import blank_seam
 from jaxnest.numerics.randomness import seed_words, subkey
 
 NDIM, NUM_PATHS, NUM_MOVES = 4, 20_000, 48
@@ -41,15 +42,16 @@ def z_score_of_paths():
     course = paths.Course(Chart((False,) * NDIM, (True,) * NDIM), num_forward=NUM_PATHS)
     levels, zeros = jnp.linspace(0.7, 1, paths.NUM_KNOTS).at[0].set(0), jnp.zeros(NDIM)
     schedule = paths.Schedule(levels, jnp.full_like(levels, np.log(0.25)), jnp.int32(NUM_MOVES))
+    seam = blank_seam(course.chart.periodic, jnp)
     answer = jax.vmap(jax.value_and_grad(lambda z: of_one_axis(z).sum()))
 
     def leap(clock, flying):
         key = subkey(KEY, clock + 3)
-        flying, (points, _) = paths.drift(key, flying, schedule, clock, zeros, course)
-        return paths.kick(flying, schedule, clock, points, answer(points), 0.0, course)
+        flying, (points, _) = paths.drift(key, flying, schedule, clock, seam, course)
+        return paths.kick(flying, schedule, clock, points, answer(points), 0.0, seam, course)
 
     q = Squeeze(zeros, zeros), sphere(zeros + 0.3, 0.45), blank_mixture(NDIM, 1)
-    start = paths.start_paths(seed_words(KEY), *q, jnp.zeros((0, NDIM)), zeros, course)
+    start = paths.start_paths(seed_words(KEY), *q, jnp.zeros((0, NDIM)), seam, course)
     ends = jax.lax.fori_loop(jnp.int32(-1), NUM_MOVES * paths.LEAPS_PER_MOVE, leap, start)
     grid = np.linspace(-1.2 + 1e-9, 5, 20_000)
     truth = np.trapezoid(np.exp(of_one_axis(grid)) * stats.norm.pdf(grid), grid) ** NDIM

@@ -39,6 +39,7 @@ from jaxnest.core.state import (
 )
 from jaxnest.core.task import can_afford, count_values
 from jaxnest.geometry.mixture import blank_mixture
+from jaxnest.geometry.torus import Seam
 from jaxnest.numerics.arrays import float_dtype
 from jaxnest.numerics.randomness import draw_uniform, words_at
 from jaxnest.numerics.staging import array_module, branch, cast_like, fetch, special_module, to_host
@@ -259,7 +260,7 @@ class PathBatch:
     seed: Array
     eval_limit: Array
     best: Array
-    seam: Array
+    seam: Seam
     tally: Tally
     annealing: Annealing
 
@@ -296,9 +297,8 @@ class PathBatch:
     def tell(self, request: Candidates, answer: tuple[Array, Array]) -> Self:
         tally, values = count_values(self.tally, answer[0], request.valid, self.cost, explores=True)
         old, answer = self.annealing, (values, answer[1])
-        paths = kick(
-            old.paths, old.schedule, old.clock, request.points, answer, self.best, self.course
-        )
+        where = self.best, self.seam, self.course
+        paths = kick(old.paths, old.schedule, old.clock, request.points, answer, *where)
         return replace(self, tally=tally, annealing=old._replace(paths=paths, clock=old.clock + 1))
 
     def end(self, state: State) -> State:

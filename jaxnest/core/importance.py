@@ -17,6 +17,7 @@ from jaxnest.geometry.ellipsoids import Ellipsoid
 from jaxnest.geometry.factors import cholesky_with_inverse
 from jaxnest.geometry.mixture import Mixture, draw_mixture, fit_mixture, mixture_log_density
 from jaxnest.geometry.peaks import Peaks
+from jaxnest.geometry.torus import Seam
 from jaxnest.numerics.arrays import matmul
 from jaxnest.numerics.kernels import kernel
 from jaxnest.numerics.normal import in_support, log_normal_density, normal_cdf
@@ -58,7 +59,7 @@ def _density_over_prior(mixture: Mixture, normal: Array) -> Array:
 
 
 @kernel(3, 4)
-def fit(points: Array, seam: Array, num_used: Array, chart: Chart, count: int) -> Mixture:
+def fit(points: Array, seam: Seam, num_used: Array, chart: Chart, count: int) -> Mixture:
     """A mixture with room for `count` components."""
     normal = chart.to_normal(points, seam)
     # The cube shows the gaps between modes best, but a far tail has no floats there.
@@ -68,7 +69,7 @@ def fit(points: Array, seam: Array, num_used: Array, chart: Chart, count: int) -
 
 @kernel(4, 5)
 def better_fit(
-    points: Array, others: Array, log_heights: Array, seam: Array, chart: Chart, count: int
+    points: Array, others: Array, log_heights: Array, seam: Seam, chart: Chart, count: int
 ) -> tuple[Mixture, Array]:
     """Of `count` components or of one, whichever leaves smaller weights at `others` of the
     posterior, where ln (L / Z) is known. Many would fit only the noise of a Gaussian posterior.
@@ -117,12 +118,12 @@ def with_peaks(mixture: Mixture, peaks: Peaks, weights: Array) -> Mixture:
 
 
 @kernel(3)
-def log_density(mixture: Mixture, seam: Array, points: Array, chart: Chart) -> Array:
+def log_density(mixture: Mixture, seam: Seam, points: Array, chart: Chart) -> Array:
     return _density_over_prior(mixture, chart.to_normal(points, seam))
 
 
 def _draws(
-    mixture: Mixture, seam: Array, uniform: Array, luck: Array, chart: Chart
+    mixture: Mixture, seam: Seam, uniform: Array, luck: Array, chart: Chart
 ) -> ImportanceDraws:
     normal = draw_mixture(mixture, uniform)
     points = chart.from_normal(normal, seam)
@@ -137,15 +138,15 @@ def _draws(
 
 
 @kernel(3, 4)
-def draw(mixture: Mixture, seam: Array, words: Array, chart: Chart, size: int) -> ImportanceDraws:
-    uniform = open_uniform(words, (len(seam) + 3, size))
+def draw(mixture: Mixture, seam: Seam, words: Array, chart: Chart, size: int) -> ImportanceDraws:
+    uniform = open_uniform(words, (len(seam.offset) + 3, size))
     return _draws(mixture, seam, uniform[1:], uniform[0], chart)
 
 
 @kernel(4, 5)
 def draw_evenly(
-    mixture: Mixture, seam: Array, words: Array, batch: Array, chart: Chart, size: int
+    mixture: Mixture, seam: Seam, words: Array, batch: Array, chart: Chart, size: int
 ) -> ImportanceDraws:
     """One of the batches that share these `words`. The evenest numbers pick the components."""
-    uniform = even_uniform(words, batch, len(seam) + 2, size)[::-1]
+    uniform = even_uniform(words, batch, len(seam.offset) + 2, size)[::-1]
     return _draws(mixture, seam, uniform, open_uniform(subkey(words, batch + 1), (size,)), chart)

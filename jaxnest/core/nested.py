@@ -8,10 +8,10 @@ from jax import Array
 
 from jaxnest.core.screening import Samples
 from jaxnest.core.state import State, num_nested, used_part
-from jaxnest.geometry.circle import find_seam
+from jaxnest.geometry.torus import Seam, fit_seam
 from jaxnest.numerics.arrays import rows, systematic_indices
 from jaxnest.numerics.kernels import kernel
-from jaxnest.numerics.staging import array_module, fetch
+from jaxnest.numerics.staging import array_module, branch, to_host
 from jaxnest.results.evidence import importance_weights
 from jaxnest.results.lineages import Lineages, trace_lineages
 
@@ -67,11 +67,14 @@ def with_seam(state: State) -> State:
     assert refinement is not None
     if not any(periodic):
         return state
-    weights = weigh_nested(state).weights
-    points = resampled([(used_part(state)[0].points, weights)], _POINTS_FOR_SEAM, 0.5)
-    xp, is_cut = array_module(weights), (refinement.seam != 0).any() | refinement.stage_is_open
-    seam = xp.where(is_cut, fetch(refinement.seam), fetch(_find_seam(points, periodic)))
+
+    def fitted() -> Seam:
+        samples = used_part(state)[0].points, weigh_nested(state).weights
+        return to_host(_fit_seam(resampled([samples], _POINTS_FOR_SEAM, 0.5), periodic))
+
+    is_cut = (refinement.seam.offset != 0).any() | refinement.stage_is_open
+    seam = branch(is_cut, lambda: refinement.seam, fitted)
     return replace(state, refinement=refinement._replace(seam=seam))
 
 
-_find_seam = kernel(1)(find_seam)
+_fit_seam = kernel(1)(fit_seam)

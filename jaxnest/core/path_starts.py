@@ -20,6 +20,7 @@ from jaxnest.geometry.chart import Chart
 from jaxnest.geometry.ellipsoids import Ellipsoid
 from jaxnest.geometry.regression import fit_with_scores
 from jaxnest.geometry.tails import Squeeze, fit_squeeze
+from jaxnest.geometry.torus import Seam
 from jaxnest.numerics.kernels import kernel
 from jaxnest.numerics.normal import log_normal_density
 from jaxnest.numerics.randomness import draw_uniform, words_at
@@ -86,13 +87,13 @@ def _num_modes(state: State) -> Array:
 
 @kernel(4)
 def _fit_gaussian(
-    points: Array, answer: tuple[Array, Array], seam: Array, has_one_mode: Array, chart: Chart
+    points: Array, answer: tuple[Array, Array], seam: Seam, has_one_mode: Array, chart: Chart
 ) -> tuple[Squeeze, Ellipsoid]:
     z, (values, gradients) = chart.to_normal(points, seam), answer
     centre, rate = fit_squeeze(z)
     squeeze = Squeeze(centre, rate * has_one_mode)
     density = squeeze.density(
-        z, values + log_normal_density(z), chart.normal_gradient(gradients, z) - z
+        z, values + log_normal_density(z), chart.normal_gradient(gradients, z, seam) - z
     )
     return squeeze, fit_with_scores(squeeze.apply(z), *density)
 

@@ -22,6 +22,7 @@ from jaxnest.geometry.factors import cholesky_with_inverse
 from jaxnest.geometry.isokinetic import turned, with_full_speed
 from jaxnest.geometry.mixture import Mixture, draw_mixture, mixture_log_density
 from jaxnest.geometry.tails import Squeeze
+from jaxnest.geometry.torus import Seam
 from jaxnest.numerics.arrays import matmul, once
 from jaxnest.numerics.kernels import kernel
 from jaxnest.numerics.normal import in_support, log_normal_density
@@ -185,11 +186,11 @@ def start_paths(
     gaussian: Ellipsoid,
     modes: Mixture,
     samples: Array,
-    seam: Array,
+    seam: Seam,
     course: Course,
 ) -> Paths:
     """q is wider than the fit: a path gains little weight from a tail that q has cut off."""
-    ndim, frame, components = len(seam), gaussian, modes.components
+    ndim, frame, components = len(seam.offset), gaussian, modes.components
     modes = modes._replace(components=components.scaled(_widening(ndim)))
     uniform = open_uniform(words, (ndim + 2, course.num_forward))
     drawn = to_gaussian(uniform[:ndim]).T * _widening(ndim)
@@ -248,7 +249,7 @@ def _launch(words: Array, paths: Paths, schedule: Schedule, move: Array, course:
 
 @kernel(5)
 def drift(
-    words: Array, paths: Paths, schedule: Schedule, clock: Array, seam: Array, course: Course
+    words: Array, paths: Paths, schedule: Schedule, clock: Array, seam: Seam, course: Course
 ) -> tuple[Paths, Candidates]:
     """At a `clock` of -1, the paths stay at their starts, to have them evaluated."""
     move, leap = jnp.divmod(clock, LEAPS_PER_MOVE)
@@ -297,7 +298,7 @@ def _land(
     )
 
 
-@kernel(6)
+@kernel(7)
 def kick(
     paths: Paths,
     schedule: Schedule,
@@ -305,13 +306,14 @@ def kick(
     points: Array,
     answer: tuple[Array, Array],
     best: Array,
+    seam: Seam,
     course: Course,
 ) -> Paths:
     normal, (values, gradients), (log_q, q_gradient) = paths.normal, answer, _q(paths)
     log_p, gradients = paths.squeeze.density(
         normal,
         values - best + log_normal_density(normal),
-        course.chart.normal_gradient(gradients, normal) - normal,
+        course.chart.normal_gradient(gradients, normal, seam) - normal,
     )
     log_ratio, gradients = log_p - log_q, matmul(gradients, paths.frame.axes.T)
     new = Spot(

@@ -24,6 +24,7 @@ from jaxnest.core.state import Annealing, State, Stream, Tally, eval_limit, has_
 from jaxnest.core.task import can_afford, count_values
 from jaxnest.geometry.circle import Periodic
 from jaxnest.geometry.surrogate import Surrogate, height, with_lessons
+from jaxnest.geometry.torus import Seam
 from jaxnest.numerics.kernels import kernel
 from jaxnest.numerics.randomness import subkey, words_at
 from jaxnest.numerics.staging import array_module, branch, fetch, select, to_host
@@ -51,7 +52,7 @@ def _fly(
     paths: Paths,
     schedule: Schedule,
     surrogate: Surrogate,
-    seam: Array,
+    seam: Seam,
     best: Array,
     course: Course,
 ) -> Paths:
@@ -60,7 +61,7 @@ def _fly(
         paths, (points, valid) = drift(key, paths, schedule, clock, seam, course)
         values, gradients = _guesses(surrogate, points, course.chart.periodic)
         answer = jnp.where(valid, values, jnp.nan), gradients
-        return kick(paths, schedule, clock, points, answer, best - surrogate.level, course)
+        return kick(paths, schedule, clock, points, answer, best - surrogate.level, seam, course)
 
     return lax.fori_loop(jnp.int32(-1), schedule.num_moves * LEAPS_PER_MOVE, leap, paths)
 

@@ -30,6 +30,7 @@ from jaxnest.geometry.peaks import (
     unseen_share,
     with_new_peaks,
 )
+from jaxnest.geometry.torus import Seam
 from jaxnest.numerics.arrays import float_dtype, rows, systematic_indices
 from jaxnest.numerics.kernels import kernel
 from jaxnest.numerics.normal import in_support, log_normal_density
@@ -83,28 +84,28 @@ def blank_scouting(settings: Settings, xp: Any) -> Scouting:
 
 
 @kernel(4)
-def _start(words: Array, points: Array, founders: Array, seam: Array, chart: Chart) -> Climbers:
+def _start(words: Array, points: Array, founders: Array, seam: Seam, chart: Chart) -> Climbers:
     """As many start from the prior as from the `points`, whose founders come first."""
     from_prior, distortion = jnp.split(
-        open_uniform(words, (3 * len(points), len(seam))), [len(points)]
+        open_uniform(words, (3 * len(points), len(seam.offset))), [len(points)]
     )
     position = jnp.concatenate([chart.to_normal(points, seam), to_gaussian(from_prior)])
     return start_climbers(position, founders, distortion.astype(position.dtype))
 
 
 @kernel(2)
-def _trials(climbers: Climbers, seam: Array, chart: Chart) -> Trials:
+def _trials(climbers: Climbers, seam: Seam, chart: Chart) -> Trials:
     position = next_positions(climbers)
     points = chart.from_normal(position, seam)
     valid = (climbers.radius > 0) & in_support(points, chart.normal)
     return Trials(points=jnp.where(valid[:, None], points, 0.5), valid=valid, position=position)
 
 
-@kernel(4)
+@kernel(5)
 def _climb(
-    climbers: Climbers, position: Array, values: Array, gradients: Array, chart: Chart
+    climbers: Climbers, position: Array, values: Array, gradients: Array, seam: Seam, chart: Chart
 ) -> Climbers:
-    gradients = chart.normal_gradient(gradients, position) - position
+    gradients = chart.normal_gradient(gradients, position, seam) - position
     return climb(climbers, position, values + log_normal_density(position), gradients)
 
 
@@ -140,7 +141,7 @@ def _lonely_rows(state: State, scouting: Scouting, count: int) -> Array:
     return index[xp.arange(count), order[:, scouting.num_waves % size]]
 
 
-def _start_wave(state: State, scouting: Scouting, seam: Array) -> Scouting:
+def _start_wave(state: State, scouting: Scouting, seam: Seam) -> Scouting:
     xp, half = array_module(state.num_evals), state.settings.num_scouts // 2
     places = xp.arange(half, dtype=np.int32)
     index = (_lonely_rows if state.settings.is_frugal else _even_rows)(state, scouting, half)
@@ -152,7 +153,7 @@ def _start_wave(state: State, scouting: Scouting, seam: Array) -> Scouting:
     return scouting._replace(climbers=climbers, clock=xp.zeros((), np.int32))
 
 
-def _close_wave(state: State, scouting: Scouting, seam: Array) -> Scouting:
+def _close_wave(state: State, scouting: Scouting, seam: Seam) -> Scouting:
     peaks, nested = to_host(_with_new_peaks(scouting.peaks, scouting.climbers)), weigh_nested(state)
     xp, is_held = array_module(nested.weights), peaks.is_confirmed
     if state.settings.is_frugal:  # too few go out to reach each bump of a ridge twice
@@ -188,7 +189,7 @@ class Wave:
     chart: Chart = field(metadata={"static": True})
     cost: Cost = field(metadata={"static": True})
     eval_limit: Array
-    seam: Array
+    seam: Seam
     tally: Tally
     scouting: Scouting
 
@@ -214,7 +215,7 @@ class Wave:
         return True
 
     def _is_complete(self) -> Array:
-        most_steps = _MOST_STEPS + _MOST_STEPS_PER_DIMENSION * len(self.seam)
+        most_steps = _MOST_STEPS + _MOST_STEPS_PER_DIMENSION * len(self.seam.offset)
         climbing = fetch(self.scouting.climbers.radius) > 0
         few_are_left = climbing.sum() * _ONE_LEFT_BEHIND_IN < len(climbing)
         return (fetch(self.scouting.clock) >= most_steps) | few_are_left
@@ -227,7 +228,9 @@ class Wave:
 
     def tell(self, request: Trials, answer: tuple[Array, Array]) -> Self:
         tally, values = count_values(self.tally, answer[0], request.valid, self.cost, explores=True)
-        climbers = _climb(self.scouting.climbers, request.position, values, answer[1], self.chart)
+        climbers = _climb(
+            self.scouting.climbers, request.position, values, answer[1], self.seam, self.chart
+        )
         scouting = self.scouting._replace(climbers=climbers, clock=self.scouting.clock + 1)
         return replace(self, tally=tally, scouting=scouting)
 

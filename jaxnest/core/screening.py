@@ -27,6 +27,7 @@ from jaxnest.geometry.surrogate import (
     refitted,
     with_lessons,
 )
+from jaxnest.geometry.torus import Seam
 from jaxnest.numerics.kernels import kernel
 from jaxnest.numerics.randomness import open_uniform, subkey
 
@@ -109,7 +110,7 @@ def tuned(
     words: Array,
     screen: Screen,
     proposal: Mixture,
-    seam: Array,
+    seam: Seam,
     judges: Samples,
     log_z: Array,
     at_peaks: tuple[Samples, Array] | None,
@@ -140,7 +141,7 @@ def tuned(
 
 @kernel(4, 5)
 def draw(
-    screen: Screen, proposal: Mixture, seam: Array, words: Array, chart: Chart, size: int
+    screen: Screen, proposal: Mixture, seam: Seam, words: Array, chart: Chart, size: int
 ) -> ImportanceDraws:
     def candidates(index: Array) -> ImportanceDraws:
         new = importance.draw(proposal, seam, subkey(words, index), chart, size)

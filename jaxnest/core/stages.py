@@ -42,6 +42,7 @@ from jaxnest.geometry.chart import Chart
 from jaxnest.geometry.mixture import Mixture, blank_mixture
 from jaxnest.geometry.peaks import NUM_PEAKS
 from jaxnest.geometry.surrogate import with_lessons
+from jaxnest.geometry.torus import blank_seam
 from jaxnest.numerics.arrays import float_dtype, map_marked_rows, pad_rows
 from jaxnest.numerics.normal import log_normal_density
 from jaxnest.numerics.randomness import words_at
@@ -85,7 +86,7 @@ def blank_refinement(settings: Settings, xp: Any) -> Refinement:
     return Refinement(
         mixture=blank_mixture(settings.ndim, importance.num_components(settings), xp),
         peak_weights=zeros(NUM_PEAKS),
-        seam=zeros(settings.ndim),
+        seam=blank_seam(settings.chart.periodic, xp),
         log_unit=zeros(),
         log_cap=zeros(),
         cut_off=zeros(),

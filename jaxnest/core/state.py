@@ -14,6 +14,7 @@ from jaxnest.core.settings import LARGEST_BUDGET, NUM_PROBES, Goals, Settings
 from jaxnest.core.slots import Slots
 from jaxnest.geometry.mixture import Mixture
 from jaxnest.geometry.peaks import Climbers, Peaks
+from jaxnest.geometry.torus import Seam
 from jaxnest.numerics.arrays import float_dtype, pad_rows, rows, used_rows
 from jaxnest.numerics.staging import array_module, is_traced
 from jaxnest.results.evidence import Record, Rounds
@@ -84,7 +85,7 @@ class Refinement(NamedTuple):
     mixture: Mixture
     peak_weights: Array
     """The share of the draws that each of the scouts' peaks gets beside the mixture."""
-    seam: Array
+    seam: Seam
     log_unit: Array
     """Of the weights, less the nested ln Z."""
     log_cap: Array

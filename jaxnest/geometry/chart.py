@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxnest.geometry.circle import wrap
+from jaxnest.geometry.torus import Seam, closed_up, cut_open, gradient_when_open
 from jaxnest.numerics.normal import Flags, to_normal, to_unit
 from jaxnest.numerics.staging import array_module
 
@@ -37,14 +37,18 @@ class Chart(NamedTuple):
     def uniform(self) -> Flags:
         return tuple(not flag for flag in self.normal)
 
-    def to_normal(self, points: Array, seam: Array | float) -> Array:
-        return to_normal(wrap(points - seam, self.periodic), self.uniform)
+    def to_normal(self, points: Array, seam: Seam | None = None) -> Array:
+        cut = points if seam is None else cut_open(points, seam, self.periodic)
+        return to_normal(cut, self.uniform)
 
-    def from_normal(self, z: Array, seam: Array | float) -> Array:
-        return wrap(to_unit(z, self.uniform) + seam, self.periodic)
+    def from_normal(self, z: Array, seam: Seam | None = None) -> Array:
+        cut = to_unit(z, self.uniform)
+        return cut if seam is None else closed_up(cut, seam, self.periodic)
 
-    def normal_gradient(self, gradient: Array, z: Array) -> Array:
+    def normal_gradient(self, gradient: Array, z: Array, seam: Seam | None = None) -> Array:
         """From the gradient in the run's own axes."""
+        if seam is not None:
+            gradient = gradient_when_open(gradient, seam, self.periodic)
         if all(self.normal):
             return gradient
         xp = array_module(z)

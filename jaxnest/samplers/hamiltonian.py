@@ -107,7 +107,7 @@ def _chart(live: LivePoints) -> Chart:
 
 
 def _position(points: Array, live: LivePoints) -> Array:
-    return _chart(live).to_normal(points, 0)
+    return _chart(live).to_normal(points)
 
 
 def _prior_part(position: Array, live: LivePoints) -> Array:
@@ -231,7 +231,7 @@ class Hamiltonian(Sampler):
         position = flight.position + flight.step[:, None] * matmul(
             flight.velocity, state.metric.axes
         )
-        points = wrap(_chart(live).from_normal(position, 0), live.periodic)
+        points = wrap(_chart(live).from_normal(position), live.periodic)
         proposal = Proposal(jnp.where(state.clock < 0, state.chains.points, points))
         return state._replace(flight=flight._replace(position=position)), proposal
 

@@ -130,6 +130,7 @@ SIZES = {
 SCRATCH_LAYOUTS = {
     "sampler": 1,
     "proposal": 1,
+    "shear": 1,
     "screen": 1,
     "peaks": 1,
     "climbers": 1,

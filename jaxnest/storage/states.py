@@ -24,6 +24,7 @@ from jaxnest.core.state import (
     with_room,
 )
 from jaxnest.geometry.chart import Chart, Traits
+from jaxnest.geometry.torus import Seam
 from jaxnest.model.memo import Memo
 from jaxnest.numerics.staging import to_host
 from jaxnest.results.evidence import Record, Rounds
@@ -63,7 +64,9 @@ def write_state(
         )
         arrays |= named_fields(members.REFINEMENT, used)
         arrays |= named_fields(members.SLOTS, refinement.slots)
-        scratch["proposal"] = jax.tree.leaves((refinement.mixture, refinement.seam))
+        scratch["proposal"] = jax.tree.leaves((refinement.mixture, refinement.seam.offset))
+        if len(refinement.seam.shear.there):
+            scratch["shear"] = list(refinement.seam.shear)
         if refinement.screen is not None:
             scratch["screen"] = jax.tree.leaves(refinement.screen)
         if (scouting := state.scouting) is not None:
@@ -117,11 +120,12 @@ def _saved_scratch(part: str, header: dict[str, Any], arrays: dict[str, Any], li
 def _saved_refinement(header: dict[str, Any], arrays: dict[str, Any], settings: Settings) -> Any:
     saved = blank_refinement(settings, np)._replace(**fields_by_name(members.REFINEMENT, arrays))
     saved = saved._replace(slots=Slots(**fields_by_name(members.SLOTS, arrays)))
-    proposal = _saved_scratch("proposal", header, arrays, (saved.mixture, saved.seam))
+    proposal = _saved_scratch("proposal", header, arrays, (saved.mixture, saved.seam.offset))
     screen = saved.screen and _saved_scratch("screen", header, arrays, saved.screen)
     if proposal is False or screen is False:  # the draws so far count, and a new fit goes on
         return saved._replace(stage_is_open=np.zeros((), bool))  # type: ignore[arg-type]
-    return saved._replace(mixture=proposal[0], seam=proposal[1], screen=screen)
+    shear = _saved_scratch("shear", header, arrays, saved.seam.shear) or saved.seam.shear
+    return saved._replace(mixture=proposal[0], seam=Seam(shear, proposal[1]), screen=screen)
 
 
 def _with_saved_finishes(state: State, header: dict[str, Any], arrays: dict[str, Any]) -> State:
