@@ -59,8 +59,10 @@ def many_sines(ndim: int, num_points: int) -> jn.Model:
     return jn.Model(log_likelihood, jn.priors.UnitCube(ndim), (jnp.linspace(0, 5, num_points),))
 
 
-def run_and_evaluation(ndim: int, num_points: int) -> tuple[float, float, int]:
-    """The seconds of each, and the run's evaluations without the padding that it skips."""
+def run_and_evaluation(ndim: int, num_points: int) -> tuple[float, float, int, float]:
+    """The seconds of each; the run's evaluations without the padding that it skips; and what
+    their gradients would add alone.
+    """
     model, points = (
         many_sines(ndim, num_points),
         jax.random.uniform(jax.random.key(0), (4096, ndim)),
@@ -73,12 +75,18 @@ def run_and_evaluation(ndim: int, num_points: int) -> tuple[float, float, int]:
     ways = [partial(alone, points=points, x=model.args[0], block=size) for size in (1, 4, 32, 512)]
     traced = jax.device_put(trace_model(model))  # with jaxnest's quicker sines
     ways.append(lambda _: traced.log_likelihoods(points, Spread()))
-    state = jn.init(0, model)
+    state, padding_with_gradients = jn.init(0, model), 0
     while not state.done:
-        state = jn.step(state, model)
+        before, state = state.tally, jn.step(state, model)
+        if state.tally.num_gradients > before.num_gradients:
+            padding_with_gradients += int(state.tally.num_padding - before.num_padding)
     evals = int(state.num_evals - state.tally.num_padding)
-    whole, *bare = race([lambda _: jn.run(0, model), *ways], 3)
-    return whole, min(bare) / len(points), evals
+    num_gradients = int(state.tally.num_gradients) - padding_with_gradients
+    whole, with_gradients, *bare = race(
+        [lambda _: jn.run(0, model), lambda _: traced.with_gradients(points, Spread()), *ways], 3
+    )
+    each = min(bare) / len(points)
+    return whole, each, evals, (with_gradients / len(points) - each) * num_gradients
 
 
 def on_cores(count: int, job: Any, *args: Any) -> Any:
@@ -96,8 +104,9 @@ def overhead() -> None:
         "dimensions", "µs a point", "evaluations", "one core, s", "in likelihood", "two cores, s"
     )
     for size in ((2, 1000), (2, 10_000), (8, 1000), (8, 4000)):
-        (one, each, evals), (two, *_) = (on_cores(n, run_and_evaluation, *size) for n in (1, 2))
-        share = f"{each * evals / one:.0%}"
+        one, each, evals, for_gradients = on_cores(1, run_and_evaluation, *size)
+        two = on_cores(2, run_and_evaluation, *size)[0]
+        share = f"{(each * evals + for_gradients) / one:.0%}"
         print_row([size[0], f"{1e6 * each:.0f}", f"{evals:,}", f"{one:.2f}", share, f"{two:.2f}"])
 
 

@@ -9,7 +9,7 @@ from scipy import special
 
 import jaxnest as jn
 from jaxnest.geometry.chart import Chart
-from jaxnest.geometry.torus import cut_open, fit_seam
+from jaxnest.geometry.torus import closed_up, cut_open, fit_seam
 
 PERIODIC = (True, False, True, True, True)
 fitted_seam = jax.jit(lambda points: fit_seam(points, PERIODIC))
@@ -39,6 +39,24 @@ def test_a_chain_of_angles_is_left_with_one_that_is_free():
     opened = cut_open(points, fitted_seam(points), PERIODIC)
     np.testing.assert_array_equal(opened[:, 1], points[:, 1])
     assert np.sum(opened.std(axis=0) < 0.05) == 3
+
+
+def test_a_sum_of_three_is_found_though_no_two_show_it():
+    points = np.random.default_rng(0).uniform(size=(512, 5))
+    points[:, 4] = (points[:, 0] - points[:, 3] + 0.02 * points[:, 4]) % 1
+    assert np.sum(cut_open(points, fitted_seam(points), PERIODIC).std(axis=0) < 0.01) == 1
+
+
+def test_a_chain_that_doubles_keeps_its_digits_in_float32(float32):
+    periodic, rng = (True,) * 30, np.random.default_rng(0)
+    points = np.empty((512, 30), np.float32)
+    points[:, 0] = rng.uniform(size=512)
+    for axis in range(1, 30):
+        points[:, axis] = (2 * points[:, axis - 1] + 0.01 * rng.normal(size=512)) % 1
+    seam = jax.jit(lambda points: fit_seam(points, periodic))(points)
+    assert np.any(seam.shear)
+    again = closed_up(cut_open(points, seam, periodic), seam, periodic)
+    assert np.abs((again - points + 0.5) % 1 - 0.5).max() < 1e-4
 
 
 @pytest.mark.parametrize("width", [0.01, 0.1, 10])

@@ -12,6 +12,7 @@ from jaxnest.core import screening, settings
 from jaxnest.geometry import surrogate
 from jaxnest.geometry.chart import Chart, Traits
 from jaxnest.geometry.mixture import fit_mixture
+from jaxnest.geometry.torus import blank_seam
 from jaxnest.samplers import guide
 from jaxnest.samplers.protocol import Draws, LivePoints
 
@@ -71,7 +72,7 @@ def test_screened_draws_are_exact_whatever_the_surrogate(centre):
     )
     proposal = fit_mixture(*[jax.random.normal(KEY, (500, 2))] * 2, 1)
     words = jax.random.bits(KEY, (4,), np.uint32)
-    draws = screening.draw(screen, proposal, jnp.zeros(2), words, chart, size)
+    draws = screening.draw(screen, proposal, blank_seam(FLAT, jnp), words, chart, size)
     likelihood = stats.norm.pdf(draws.points, [0.35, 0.55], 0.06).prod(axis=1)
     bare = likelihood * np.exp(-draws.log_density) * draws.valid
     assert stats.ttest_1samp(bare * draws.factor, 1).pvalue > UNLIKELY

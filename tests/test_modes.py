@@ -14,6 +14,7 @@ import jaxnest as jn
 from jaxnest.core import hills, importance, path_starts, settings
 from jaxnest.geometry import peaks
 from jaxnest.geometry.chart import Chart
+from jaxnest.geometry.torus import blank_seam
 
 CENTRES, WIDTHS, SHARES = np.array([[0.3], [0.7]]), np.array([[0.03], [0.0195]]), [0.2, 0.8]
 
@@ -127,8 +128,8 @@ def test_a_fit_tells_by_how_much_the_nested_evidence_is_too_high(excess):
     mean, width, flat = 1.0, 0.1, (False, False)
     points, others = mean + width * jax.random.normal(KEY, (2, 2000, 2))
     log_heights = np.sum(norm.logpdf(others, mean, width) - norm.logpdf(others), axis=1) - excess
-    chart = Chart(flat, (True, True))
-    divergence = importance.better_fit(points, others, log_heights, jnp.zeros(2), chart, 1)[1]
+    seam, chart = blank_seam(flat, jnp), Chart(flat, (True, True))
+    divergence = importance.better_fit(points, others, log_heights, seam, chart, 1)[1]
     assert divergence == pytest.approx(-excess, abs=0.1)
 
 

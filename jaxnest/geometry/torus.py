@@ -15,15 +15,17 @@ from jaxnest.geometry.circle import Periodic, find_seam, wrap
 from jaxnest.numerics.arrays import float_dtype, matmul
 from jaxnest.numerics.staging import array_module, select
 
-# What one move may add of one angle to another.
-_MULTIPLES = np.array([1, -1, 2, -2])
+# Among more angles, a move adds only one to another: their pairs would be too many.
+_MOST_ANGLES_FOR_PAIRS = 16
 # Enough to see a band that comes in up to four copies. An angle that is narrower than they resolve
 # gains from no move, and needs none.
 _HARMONICS = np.arange(1, 5)
 # A move must make its angle this much denser, which chance does not.
 _LEAST_GAIN = 1.5
-# Each move compares all pairs of angles, and the sums lose digits as they grow longer.
-_MOST_MOVES = 32
+# Each takes a search through all that are possible.
+_MOST_MOVES = 128
+# Sums of more turns than these would leave an angle too few digits.
+_MOST_TURNS = 256
 
 
 class Shear(NamedTuple):
@@ -76,10 +78,20 @@ def gradient_when_open(gradient: Array, seam: Seam, periodic: Periodic) -> Array
     return gradient + matmul(matmul(gradient, back.T), _placing(periodic))
 
 
-def _gains(angles: Array) -> Array:
-    """By multiple, giver and taker: how much denser the taker becomes.
+def _sums(count: int) -> np.ndarray:
+    """In rows, what a move may add to an angle: ±1 or ±2 times another, or ± two others."""
+    each = np.eye(count, dtype=float_dtype())
+    sums = [each, 2 * each]
+    if count <= _MOST_ANGLES_FOR_PAIRS:
+        first, second = (each[which] for which in np.triu_indices(count, 1))
+        sums += [first + second, first - second]
+    return np.concatenate([*sums, -np.concatenate(sums)])
 
-    Its density is the mean over its own samples, which Parseval's theorem gives from the harmonics.
+
+def _gains(angles: Array, sums: Array) -> Array:
+    """For each of the sums and each angle, how much denser adding it makes the angle.
+
+    The density is the mean over the samples, which Parseval's theorem gives from the harmonics.
     """
 
     def waves(turns: Array) -> Array:
@@ -88,24 +100,23 @@ def _gains(angles: Array) -> Array:
     def density(moments: Array) -> Array:
         return 1 + 2 * jnp.sum(moments.real**2 + moments.imag**2, axis=0)
 
-    own = waves(angles)
-    given = waves(_MULTIPLES[:, None, None, None] * angles)
-    moments = jnp.einsum("khng,hnt->hkgt", given, own) / len(angles)
-    gains = density(moments) / density(own.mean(axis=1))
-    return jnp.where(np.eye(angles.shape[1], dtype=bool), 0, gains)
+    own, added = waves(angles), waves(matmul(angles, sums.T))
+    moments = jnp.einsum("hns,hna->hsa", added, own) / len(angles)
+    return jnp.where(sums == 0, density(moments) / density(own.mean(axis=1)), 0)
 
 
 def _find_shear(angles: Array, placing: Array) -> Shear:
     """Greedily, one move at a time."""
-    same = jnp.eye(angles.shape[1], dtype=angles.dtype)
+    same, sums = jnp.eye(len(placing), dtype=angles.dtype), jnp.asarray(_sums(len(placing)))
 
     def with_move(carry: tuple[Shear, Array]) -> tuple[Shear, Array]:
         old, moves_left = carry
-        gains = _gains(matmul(angles, old.there))
-        best = jnp.arange(gains.size).reshape(gains.shape) == jnp.argmax(gains)
-        move = jnp.sum(best * _MULTIPLES[:, None, None], axis=0).astype(same.dtype)
+        gains = _gains(matmul(angles, old.there), sums)
+        which, angle = jnp.unravel_index(jnp.argmax(gains), gains.shape)
+        move = jnp.outer(sums[which], same[angle])
         new = Shear(there=matmul(old.there, same + move), back=matmul(same - move, old.back))
-        pays = jnp.max(gains) > _LEAST_GAIN
+        turns = jnp.sum(jnp.abs(new.there) + jnp.abs(new.back), axis=0)
+        pays = (jnp.max(gains) > _LEAST_GAIN) & (jnp.max(turns) <= _MOST_TURNS)
         return select(pays, new, old), jnp.where(pays, moves_left - 1, 0)
 
     start = Shear(there=same, back=same), jnp.int32(_MOST_MOVES)
