@@ -162,6 +162,7 @@ def test_checkpoints_of_every_format_open_whole_and_resume(name, version, tmp_pa
                     jax.tree_util.keystr(keys, simple=True, separator="."): leaf
                     for keys, leaf in jax.tree.leaves_with_path(state)
                 }
+                leaves["refinement.seam"] = leaves.get("refinement.seam.offset")
                 # A built-in sampler's scratch is made anew, and with it the round under way.
                 anew = ("header",) if name == "own-sampler" else ("header", "sampler_", "pending.")
                 for member in (member for member in archive if not member.startswith(anew)):
