@@ -137,8 +137,8 @@ def test_climbers_find_each_peak_once_with_its_mass():
     def height(x):
         return jax.nn.logsumexp(norm.logpdf(x, CENTRES, WIDTHS).sum(axis=1), b=jnp.array(SHARES))
 
-    def take_step(_, climbers):
-        position = peaks.next_positions(climbers)
+    def take_step(clock, climbers):
+        position = peaks.next_positions(climbers, clock)
         return peaks.climb(climbers, position, *jax.vmap(jax.value_and_grad(height))(position))
 
     @jax.jit

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxnest.core import importance
+from jaxnest.core.bridge import DOUBT, refined_estimate
 from jaxnest.core.goals import SURPRISE, draws_allowed, most_annealing_evals, wanted_error
 from jaxnest.core.nested import Nested, by_effective_size, weigh_nested
 from jaxnest.core.paths import (
@@ -28,7 +29,6 @@ from jaxnest.core.paths import (
 )
 from jaxnest.core.settings import Cost, Settings
 from jaxnest.core.slots import blank_slots, rescaled, with_draws
-from jaxnest.core.stages import DOUBT, refined_estimate
 from jaxnest.core.state import (
     Annealing,
     State,

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxnest.core.annealing import annealed_estimate
+from jaxnest.core.bridge import missed_share, refined_estimate
 from jaxnest.core.goals import LARGEST_ERROR, SURPRISE
 from jaxnest.core.nested import Nested, weigh_nested
 from jaxnest.core.resolution import Probes, ask_probes, is_pinned, tell_probes
 from jaxnest.core.settings import NUM_PROBES
 from jaxnest.core.slots import Slots
-from jaxnest.core.stages import missed_share, refined_estimate
 from jaxnest.core.state import State, num_nested, used_part
 from jaxnest.geometry.peaks import unseen_share
 from jaxnest.numerics.arrays import pad_rows, read_rows, rows, write_rows

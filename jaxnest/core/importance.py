@@ -35,7 +35,8 @@ _COVERED = 0.5
 # Nor if they would be fewer than this share. Together, peaks get at most half.
 _LEAST_PEAK_WEIGHT = 1e-4
 # A peak that claims far more than all the evidence that the draws found has the wrong shape.
-_LARGEST_LOG_SHARE = 2.0
+# Small errors in its widths add up over the axes.
+_LARGEST_LOG_SHARE, _LOG_SHARE_PER_DIMENSION = 2.0, 0.04
 
 
 class ImportanceDraws(NamedTuple):
@@ -94,7 +95,8 @@ def weigh_peaks(mixture: Mixture, peaks: Peaks, log_z: Array, is_measured: Array
     """Each peak's share of the draws: its mass, as far as the mixture does not cover it."""
     covered = jnp.exp(mixture_log_density(mixture, peaks.position) + log_z - peaks.height)
     weights = jnp.exp(jnp.minimum(peaks.log_mass - log_z, 0)) * (1 - covered / _COVERED)
-    is_misshapen = is_measured & (peaks.log_mass - log_z > _LARGEST_LOG_SHARE)
+    largest = _LARGEST_LOG_SHARE + _LOG_SHARE_PER_DIMENSION * peaks.position.shape[1]
+    is_misshapen = is_measured & (peaks.log_mass - log_z > largest)
     weights = jnp.where((weights > _LEAST_PEAK_WEIGHT) & ~is_misshapen, weights, 0)
     return weights / jnp.maximum(1 + jnp.sum(weights), 2 * jnp.sum(weights))
 

@@ -9,11 +9,11 @@ from jax import Array
 
 from jaxnest.core import importance
 from jaxnest.core.annealing import course_of
+from jaxnest.core.bridge import refined_estimate, summed_excess
 from jaxnest.core.nested import by_effective_size, resampled, weigh_nested
 from jaxnest.core.paths import Candidates, start_paths
 from jaxnest.core.screening import Samples
 from jaxnest.core.settings import Cost
-from jaxnest.core.stages import refined_estimate
 from jaxnest.core.state import Annealing, State, Stream, Tally, eval_limit, used_part
 from jaxnest.core.task import can_afford, count_values
 from jaxnest.geometry.chart import Chart
@@ -32,25 +32,35 @@ _LEAST_SHARE_OF_MODE = 0.02
 # Peaks that fill their list, yet hold so little of Z, are a few of countless ones. A component
 # for each would be no better than one for all, and cost more at every leap.
 _NATS_SHORT_OF_Z = 15
-# An end of a path counts for at most this many of the other samples.
+# Enough to stretch q over a second mode, and too little to spoil the fit to one.
+_SHARE_OF_MISSED = 0.2
+# An end of a path, or a sample that the draws missed, counts for at most this many of the others.
 _MOST_TRUST = 25
 
 
 def training_points(state: State) -> Array:
-    """The paths' own ends count as much as all else, as only they are known to be independent."""
-    assert state.refinement is not None and state.annealing is not None
-    nested = used_part(state)[0].points, weigh_nested(state).weights
-    *others, (ends, own) = (
-        (points, by_effective_size(weights))
-        for points, weights in (
-            nested,
-            state.refinement.slots.samples,
-            state.annealing.slots.samples,
-        )
-    )
-    xp, total = array_module(own), sum(weights.sum() for _, weights in others)
-    own = own * xp.minimum(total / xp.maximum(own.sum(), 1), _MOST_TRUST)
-    return resampled([*others, (ends, own)], state.settings.training_size, 0.5)
+    """The paths' own ends count as much as all else, as only they are known to be independent.
+
+    What the draws missed counts beyond its weight: it may be a mode that the rounds nearly lost.
+    """
+    refinement, points, nested = state.refinement, used_part(state)[0].points, weigh_nested(state)
+    assert refinement is not None and state.annealing is not None
+    plain = [
+        (samples, by_effective_size(weights))
+        for samples, weights in ((points, nested.weights), refinement.slots.samples)
+    ]
+    xp, total = array_module(points), sum(weights.sum() for _, weights in plain)
+
+    def with_share(share: float, samples: Array, weights: Array) -> tuple[Array, Array]:
+        sizes = by_effective_size(weights)
+        return samples, sizes * xp.minimum(share * total / xp.maximum(sizes.sum(), 1), _MOST_TRUST)
+
+    missed = nested.weights * summed_excess(refinement, len(points))
+    raised = [
+        with_share(_SHARE_OF_MISSED, points, missed),
+        with_share(1, *state.annealing.slots.samples),
+    ]
+    return resampled(plain + raised, state.settings.training_size, 0.5)
 
 
 def backward_starts(state: State) -> Samples:

@@ -13,13 +13,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnest.core.annealing import ERROR_OF_PATHS, assessed, blank_annealing, course_of, lengthened
+from jaxnest.core.bridge import refined_estimate
 from jaxnest.core.goals import wanted_error
 from jaxnest.core.nested import by_effective_size, weigh_nested
 from jaxnest.core.path_starts import backward_starts, opened, training_points
 from jaxnest.core.paths import LEAPS_PER_MOVE, Candidates, Course, Paths, Schedule, drift, kick
 from jaxnest.core.screening import Screen
 from jaxnest.core.settings import Cost
-from jaxnest.core.stages import refined_estimate, taught_screen
+from jaxnest.core.stages import taught_screen
 from jaxnest.core.state import Annealing, State, Stream, Tally, eval_limit, has_target
 from jaxnest.core.task import can_afford, count_values
 from jaxnest.geometry.circle import Periodic

@@ -93,9 +93,9 @@ def _start(words: Array, points: Array, founders: Array, seam: Seam, chart: Char
     return start_climbers(position, founders, distortion.astype(position.dtype))
 
 
-@kernel(2)
-def _trials(climbers: Climbers, seam: Seam, chart: Chart) -> Trials:
-    position = next_positions(climbers)
+@kernel(3)
+def _trials(climbers: Climbers, clock: Array, seam: Seam, chart: Chart) -> Trials:
+    position = next_positions(climbers, clock)
     points = chart.from_normal(position, seam)
     valid = (climbers.radius > 0) & in_support(points, chart.normal)
     return Trials(points=jnp.where(valid[:, None], points, 0.5), valid=valid, position=position)
@@ -224,7 +224,7 @@ class Wave:
         return ~self._is_complete() & can_afford(self.tally, self.cost, self.eval_limit)
 
     def ask(self) -> tuple[Self, Trials]:
-        return self, _trials(self.scouting.climbers, self.seam, self.chart)
+        return self, _trials(self.scouting.climbers, self.scouting.clock, self.seam, self.chart)
 
     def tell(self, request: Trials, answer: tuple[Array, Array]) -> Self:
         tally, values = count_values(self.tally, answer[0], request.valid, self.cost, explores=True)

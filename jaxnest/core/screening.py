@@ -53,6 +53,8 @@ class Screen(NamedTuple):
     """Of the promise, less the surrogate's level."""
     floor: Array
     group_size: Array
+    rare_squares: Array
+    """What the held-out samples expect rare, heavy draws to add to the sum of squared weights."""
     may_rehearse: Array
     """Whether annealed paths would follow the surrogate."""
 
@@ -70,6 +72,7 @@ def blank_screen(settings: Settings, xp: Any) -> Screen:
         log_unit=surrogate.level,
         floor=surrogate.scale,
         group_size=xp.ones((), np.int32),
+        rare_squares=surrogate.level,
         may_rehearse=xp.ones((), bool),
     )
 

@@ -33,7 +33,7 @@ _BASE_NATS, _NATS_PER_DIMENSION, _DEEP_DIMENSIONS = 40, 5, 10
 # A round ends with the batch that fills it, so on average it overshoots by at most this factor.
 _OVERSHOOT = 1.5
 # Each scout holds a matrix, and takes some steps for each of its rows.
-_MOST_SCOUTED_DIMENSIONS = 64
+_MOST_SCOUTED_DIMENSIONS = 128
 # In fewer, steps and a mixture serve for all but the oddest shapes, and compile sooner.
 _LEAST_HAMILTONIAN_DIMENSIONS = 4
 # The points that a fit learns from, for each live point. Weighty samples grow with the dimension.

@@ -1,10 +1,4 @@
-"""The final importance phase: draws from a mixture that is fitted to the samples.
-
-Some lineages of the nested samples train the mixture. The others are held out, and measure the
-share s of the posterior that the draws miss once their weights are capped. Then
-Z = mean weight / (1 - s), which is bridge sampling: it needs no volume from the nested rounds, and
-its variance is finite however poor the fit.
-"""
+"""The final importance phase: draws from a mixture that is fitted to the samples."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -14,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxnest.core import importance, screening
+from jaxnest.core.bridge import bare_estimate, missed_share, summed_excess, surprise
 from jaxnest.core.goals import LARGEST_ERROR, draws_allowed, spare_draws, wanted_error
 from jaxnest.core.importance import ImportanceDraws
 from jaxnest.core.nested import (
@@ -46,7 +41,6 @@ from jaxnest.geometry.torus import blank_seam
 from jaxnest.numerics.arrays import float_dtype, map_marked_rows, pad_rows
 from jaxnest.numerics.normal import log_normal_density
 from jaxnest.numerics.randomness import words_at
-from jaxnest.numerics.sobol import variance_of_sum
 from jaxnest.numerics.staging import array_module, branch, fetch, select, to_host
 from jaxnest.results.checks import rests_on_few_lineages
 from jaxnest.results.evidence import Estimate, normalise
@@ -54,15 +48,15 @@ from jaxnest.results.evidence import Estimate, normalise
 # A held-out sample counts as this much of an independent draw when the cap is set. Fewer than
 # one, since walkers leave their samples correlated.
 _TRUST = 0.25
-# The nested samples can be sparse in the very places that the mixture misses, so the share that
-# they find there is uncertain by this much of itself.
-DOUBT = 0.5
 # Where paths can take over, the draws must promise to get there within this many for each slot.
 _DRAWS_BEFORE_PATHS = 128
 # They get a second fit to show that, unless the first misses this much.
 _HOPELESS_MISS = 0.9
 # In standard deviations. An earlier estimate that lies farther off no longer counts.
 _REFUTING = 5
+# In nats. A first guess of Z that is this much too high leaves the true peaks no share of the
+# draws, and sets the cap too high to show what those miss.
+_WRONG_UNIT = 3
 # Held-out samples that choose between two fits. One choice hardly flatters what the fit misses.
 _NUM_JUDGES = 512
 # Enough draws to tell their own error. Screened ones are so even that half of this will do.
@@ -72,10 +66,16 @@ _LESSON_POWER = 0.2
 # Paths on a surrogate are tried where a screened draw has more variance than one of theirs, unless
 # the screen's floor shows that the surrogate is poor.
 _VARIANCE_OF_PATH, _POOR_FLOOR = 1.0, 0.3
+# Screened draws weigh about 1. So few weigh over this that they may all be yet to come.
+_RARE_WEIGHT = 3
 # Stages are kept short enough for the next fit to learn from them.
 _MAX_GROWTH, _MAX_STAGE_IN_SLOTS = 3, 64
 # These leave room for what `finish` adds and blends in, and for the noise in a stage's plan.
 _ERROR_MARGIN, _ESS_MARGIN, _PLANNING_MARGIN = 0.99, 1.03, 1.05
+
+
+def _first_stage(settings: Settings) -> int:
+    return (1 if settings.is_frugal else _FIRST_STAGE_IN_SLOTS) * settings.num_slots
 
 
 def blank_refinement(settings: Settings, xp: Any) -> Refinement:
@@ -92,11 +92,13 @@ def blank_refinement(settings: Settings, xp: Any) -> Refinement:
         cut_off=zeros(),
         num_draws=none,
         stage_start=none,
-        stage_end=none + (1 if settings.is_frugal else _FIRST_STAGE_IN_SLOTS) * settings.num_slots,
+        stage_end=none + _first_stage(settings),
         stage_is_open=no,
         slots=blank_slots(settings.num_slots, settings.ndim, xp),
         excess=zeros(settings.max_samples),
         past_excess=zeros(settings.max_samples),
+        past_log_z=zeros(),
+        past_variance=zeros() + np.inf,
         finished=no,
         earlier_log_z=zeros(),
         earlier_variance=zeros() + np.inf,
@@ -108,12 +110,6 @@ def _effective_size(weights: Array) -> Array:
     return by_effective_size(weights).sum()
 
 
-def summed_excess(refinement: Refinement, count: int) -> Array:
-    """Over all draws so far, for the first `count` nested samples."""
-    draws = refinement.num_draws - refinement.stage_start
-    return refinement.past_excess[:count] + refinement.excess[:count] * draws
-
-
 def _proposal(state: State, refinement: Refinement) -> Mixture:
     weights = fetch(refinement.peak_weights)
     if state.scouting is None or (array_module(weights) is np and not weights.any()):
@@ -122,13 +118,12 @@ def _proposal(state: State, refinement: Refinement) -> Mixture:
 
 
 def _in_new_unit(
-    state: State, refinement: Refinement, nested: Nested, divergence: Array
+    state: State, refinement: Refinement, nested: Nested, guess: Array, divergence: Array
 ) -> Refinement:
     """The weights' unit is the best guess of Z. A lost mode can put that far above the nested
     estimate, and walks that mixed poorly far below.
     """
     xp, has_drawn = array_module(nested.weights), refinement.num_draws > 0
-    guess = refined_estimate(refinement, nested, state.settings).log_z
     if state.scouting is not None:
         in_peaks = normalise(state.scouting.peaks.log_mass)[0] - state.front.best
         guess = xp.where(has_drawn, guess, in_peaks)
@@ -184,7 +179,7 @@ def _new_screen(state: State, refinement: Refinement, nested: Nested) -> Screen:
     return to_host(screen)
 
 
-def _with_new_fit(state: State, refinement: Refinement, nested: Nested) -> Refinement:
+def _with_new_fit(state: State, refinement: Refinement, nested: Nested, found: Array) -> Refinement:
     settings, count = state.settings, len(refinement.mixture.weights)
     record, held_out = used_part(state)[0], nested.lineages.held_out
     own = record.points, nested.weights * ~held_out
@@ -197,7 +192,7 @@ def _with_new_fit(state: State, refinement: Refinement, nested: Nested) -> Refin
         training, others, log_heights, refinement.seam, settings.chart, count
     )
     refinement = _in_new_unit(
-        state, refinement._replace(mixture=mixture), nested, fetch(divergence)
+        state, refinement._replace(mixture=mixture), nested, found, fetch(divergence)
     )
     if (scouting := state.scouting) is None:
         return refinement
@@ -214,9 +209,27 @@ def _with_new_fit(state: State, refinement: Refinement, nested: Nested) -> Refin
     return refinement._replace(peak_weights=weights)
 
 
+def _with_past_noted(refinement: Refinement, past: Estimate) -> Refinement:
+    """After a surprise, the draws so far have served only for the new fit."""
+    xp, stands = array_module(past.log_z), surprise(refinement, past) == 0
+    dtype, drawn = refinement.past_log_z.dtype, refinement.num_draws
+    is_known = stands & (past.variance < np.inf)
+    return refinement._replace(
+        num_draws=drawn * stands,
+        stage_start=refinement.stage_start * stands,
+        stage_end=refinement.stage_end - drawn * ~stands,
+        slots=rescaled(refinement.slots, stands),
+        cut_off=refinement.cut_off * stands,
+        past_excess=refinement.past_excess * stands,
+        past_log_z=xp.where(is_known, past.log_z, 0).astype(dtype),
+        past_variance=xp.where(is_known, past.variance, np.inf).astype(dtype),
+    )
+
+
 def _open_stage(state: State, refinement: Refinement, nested: Nested) -> Refinement:
     settings, record, xp = state.settings, used_part(state)[0], array_module(nested.weights)
-    refinement = _with_new_fit(state, refinement, nested)
+    past = bare_estimate(refinement, nested, settings)
+    refinement = _with_past_noted(_with_new_fit(state, refinement, nested, past.log_z), past)
     if settings.is_frugal:
         refinement = refinement._replace(screen=_new_screen(state, refinement, nested))
     held_out, proposal = nested.weights * nested.lineages.held_out, _proposal(state, refinement)
@@ -239,6 +252,12 @@ def _open_stage(state: State, refinement: Refinement, nested: Nested) -> Refinem
     excess = xp.where(xp.isnan(log_ratio), 1, xp.maximum(-xp.expm1(log_cap - log_ratio), 0))
     room, dtype = len(refinement.excess), refinement.excess.dtype
     excess = xp.where(held_out > 0, excess, 0)
+    if (screen := refinement.screen) is not None:
+        weights = xp.exp(xp.fmin(log_ratio, log_cap))
+        each = xp.sum(xp.where(weights > _RARE_WEIGHT, held_out * weights, 0)) / held_out.sum()
+        so_far = xp.where(refinement.num_draws > 0, screen.rare_squares, 0)
+        squares = so_far + each * (refinement.stage_end - refinement.num_draws)
+        refinement = refinement._replace(screen=screen._replace(rare_squares=squares.astype(dtype)))
     return refinement._replace(
         log_cap=log_cap.astype(dtype),
         stage_start=refinement.num_draws,
@@ -248,61 +267,23 @@ def _open_stage(state: State, refinement: Refinement, nested: Nested) -> Refinem
     )
 
 
-def _held_out(refinement: Refinement, nested: Nested) -> tuple[Array, Array]:
-    """The normalised weights of the held-out samples, and the share of each that the draws miss."""
-    weights = nested.weights * nested.lineages.held_out
-    return weights / weights.sum(), summed_excess(refinement, len(weights)) / refinement.num_draws
-
-
-def missed_share(refinement: Refinement, nested: Nested) -> Array:
-    held_out, excess = _held_out(refinement, nested)
-    return (held_out * excess).sum()
-
-
-def _variance_of_draws(refinement: Refinement, settings: Settings) -> Array:
-    """Of their total weight, relative to its square. Only screened draws are independent."""
-    slots, total = refinement.slots, refinement.slots.weights.sum()
-    if refinement.screen is None:
-        return variance_of_sum(slots.weights.reshape(-1, settings.refine_batch).sum(axis=0) / total)
-    variance = slots.squared_weights.sum() / total**2 - 1 / refinement.num_draws
-    return array_module(total).maximum(variance, 0)
-
-
-def refined_estimate(refinement: Refinement, nested: Nested, settings: Settings) -> Estimate:
-    """Its weights are the nested rows', then the slots'."""
-    xp, (held_out, excess) = array_module(nested.weights), _held_out(refinement, nested)
-    slots, missed = refinement.slots, xp.sum(held_out * excess)
-    total = xp.sum(slots.weights)
-    # The draws may also have hit a place that the held-out samples lack.
-    doubt = DOUBT * xp.fmax(missed / (1 - missed), xp.minimum(refinement.cut_off / total, 1))
-    variance = (
-        _variance_of_draws(refinement, settings)
-        + xp.sum((held_out * (excess - missed)) ** 2) / (1 - missed) ** 2
-        + doubt**2
-    )
-    shares = xp.concatenate([held_out * excess, slots.weights * ((1 - missed) / total)])
-    log_mean = refinement.log_unit + xp.log(total / refinement.num_draws)
-    return Estimate(
-        log_z=nested.log_z + log_mean - xp.log1p(-missed),
-        # Too few draws cannot tell their own error.
-        variance=xp.where(refinement.num_draws < len(slots.weights), np.inf, variance),
-        log_weights=xp.log(shares),
-    )
-
-
 def _with_earlier_checked(refinement: Refinement, log_z: Array, variance: Array) -> Refinement:
     xp, earlier = array_module(log_z), refinement.earlier_variance
     is_refuted = (log_z - refinement.earlier_log_z) ** 2 > _REFUTING**2 * (variance + earlier)
     return refinement._replace(earlier_variance=xp.where(is_refuted, np.inf, earlier))
 
 
+def _is_in_doubt(refinement: Refinement, nested: Nested, estimate: Estimate) -> Array:
+    """Whether a further stage must follow, whatever the error."""
+    is_far_below_unit = estimate.log_z - nested.log_z < refinement.log_unit - _WRONG_UNIT
+    is_first = refinement.stage_start == 0
+    return (surprise(refinement, estimate) > 0) | (is_first & is_far_below_unit)
+
+
 def _close_stage(state: State, refinement: Refinement, nested: Nested) -> State:
     """If the stage is complete: stop, plan the next one, or hand over to annealed paths."""
     settings, xp, drawn = state.settings, array_module(nested.weights), refinement.num_draws
-    estimate, missed = (
-        refined_estimate(refinement, nested, state.settings),
-        missed_share(refinement, nested),
-    )
+    estimate, missed = bare_estimate(refinement, nested, settings), missed_share(refinement, nested)
     variance = xp.where(xp.isnan(estimate.variance), 1, estimate.variance)
     checked = _with_earlier_checked(refinement, state.front.best + estimate.log_z, variance)
     wanted = wanted_error(replace(state, refinement=checked))
@@ -322,6 +303,7 @@ def _close_stage(state: State, refinement: Refinement, nested: Nested) -> State:
     size = xp.clip(allowed - drawn, 0, xp.minimum(growth - 1, _MAX_GROWTH) * drawn)
     size = xp.where(growth > 1, size, spare_draws(state, drawn, variance))
     size = xp.minimum(size, _MAX_STAGE_IN_SLOTS * settings.num_slots)
+    size = xp.maximum(size, _first_stage(settings) * _is_in_doubt(refinement, nested, estimate))
     batches = xp.ceil(size / settings.refine_batch).astype(np.int32)
     planned = checked._replace(
         stage_end=drawn + batches * settings.refine_batch,

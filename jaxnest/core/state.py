@@ -102,6 +102,9 @@ class Refinement(NamedTuple):
     """For each nested sample that is held out, the share of its weight that the cap cuts off."""
     past_excess: Array
     """The same, summed over the draws of earlier stages."""
+    past_log_z: Array
+    """With `past_variance`, what those stages found, less the best ln L."""
+    past_variance: Array
     finished: Array
     earlier_log_z: Array
     """With `earlier_variance`, the estimate of the same model that the run started from, if any."""

@@ -18,6 +18,11 @@ _FIRST_RADIUS = 1e-3
 _RADIUS_FACTOR = 3
 # It has arrived when it expects to gain less than this, or than these floats of its height.
 _LEAST_GAIN, _LEAST_GAIN_IN_FLOATS = 1e-4, 20
+# On a round hill it arrives long before it has learned every direction. So it then probes around
+# the peak, at most this far in standard deviations, while it finds this much more curvature.
+_LONGEST_PROBE, _UNEXPECTED_CURVATURE = 0.3, 4
+# Waves of its multiples never repeat, so they give the probes ever new directions.
+_GOLDEN_ANGLE = math.pi * (3 - 5**0.5)
 # Peaks that differ by less in ln density are taken for copies, or for points of one ridge.
 _SAME_HEIGHT = 0.05
 
@@ -84,22 +89,29 @@ def _dot(a: Array, b: Array) -> Array:
     return jnp.sum(a * b, axis=1)
 
 
-def next_positions(climbers: Climbers) -> Array:
-    newton = _times(climbers.covariance, climbers.gradient)
-    share = jnp.fmin(climbers.radius * lax.rsqrt(_dot(newton, newton)), 1)
+def next_positions(climbers: Climbers, clock: Array) -> Array:
+    """A probe is Newton's step for a made-up gradient, so it goes where the hill seems widest."""
+    axes, probes = np.arange(1, climbers.position.shape[1] + 1), climbers.has_arrived
+    made_up = jnp.cos(_GOLDEN_ANGLE * (axes * (clock + 1)).astype(climbers.gradient.dtype))
+    gradient = jnp.where(probes[:, None], made_up, climbers.gradient)
+    newton = _times(climbers.covariance, gradient)
+    most = jnp.where(probes, _LONGEST_PROBE * lax.rsqrt(_dot(newton, gradient)), 1)
+    share = jnp.fmin(climbers.radius * lax.rsqrt(_dot(newton, newton)), most)
     return climbers.position + newton * share[:, None]
 
 
 def climb(climbers: Climbers, position: Array, height: Array, gradient: Array) -> Climbers:
     """A step that fails teaches nothing of the curvature, as it may have left the hill."""
     eps = jnp.finfo(height.dtype).eps
-    rises = (height > climbers.height) & jnp.isfinite(_dot(gradient, gradient))
+    probes = climbers.has_arrived
+    rises = (height > climbers.height) & jnp.isfinite(_dot(gradient, gradient)) & ~probes
     step, change = position - climbers.position, climbers.gradient - gradient
     bend, length = _dot(step, change), jnp.sqrt(_dot(step, step))
     turned = _times(climbers.covariance, change)
     along = (step * ((1 + _dot(change, turned) / bend) / 2)[:, None] - turned) / bend[:, None]
     update = along[:, :, None] * step[:, None] + step[:, :, None] * along[:, None]
-    learns = rises & (bend > 0) & jnp.isfinite(_dot(along, along))
+    is_sharper = jnp.isfinite(height) & (_dot(change, turned) > _UNEXPECTED_CURVATURE * bend)
+    learns = jnp.where(probes, is_sharper, rises) & (bend > 0) & jnp.isfinite(_dot(along, along))
     covariance = climbers.covariance + jnp.where(learns[:, None, None], update, 0)
 
     gain = _dot(gradient, _times(covariance, gradient)) / 2
@@ -108,12 +120,13 @@ def climb(climbers: Climbers, position: Array, height: Array, gradient: Array) -
     radius = jnp.where(
         rises, jnp.clip(_RADIUS_FACTOR * length, climbers.radius, 1), length / _RADIUS_FACTOR
     )
+    radius = jnp.where(arrives | probes, jnp.where(arrives | learns, _FIRST_RADIUS, 0), radius)
     return Climbers(
         position=jnp.where(rises[:, None], position, climbers.position),
         height=jnp.where(rises, height, climbers.height),
         gradient=jnp.where(rises[:, None], gradient, climbers.gradient),
         covariance=covariance,
-        radius=jnp.where(arrives | ~(radius > eps), 0, radius),
+        radius=jnp.where(radius > eps, radius, 0),
         has_arrived=climbers.has_arrived | arrives,
         founder=climbers.founder,
     )

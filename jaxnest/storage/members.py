@@ -102,6 +102,8 @@ REFINEMENT = {
     "importance/stage/is_open": "stage_is_open",
     "importance/stage/log_cap": "log_cap",
     "importance/log_unit": "log_unit",
+    "importance/past/log_z": "past_log_z",
+    "importance/past/variance": "past_variance",
     "importance/cut_off": "cut_off",
     "importance/earlier/log_z": "earlier_log_z",
     "importance/earlier/variance": "earlier_variance",

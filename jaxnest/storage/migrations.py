@@ -93,6 +93,8 @@ def _completed_state(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         "population/0/thinned/rows": np.zeros_like(evaluations),
         "population/0/thinned/variance": zero,
         "importance/log_unit": zero,
+        "importance/past/log_z": zero,
+        "importance/past/variance": np.full_like(zero, np.inf),
         "importance/cut_off": zero,
         "importance/earlier/log_z": zero,
         "importance/earlier/variance": np.full_like(zero, np.inf),

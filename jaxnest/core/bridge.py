@@ -1,0 +1,88 @@
+"""The evidence from the draws of the final phase.
+
+Some lineages of the nested samples train the mixture. The others are held out, and measure the
+share s of the posterior that the draws miss once their weights are capped. Then
+Z = mean weight / (1 - s), which is bridge sampling: it needs no volume from the nested rounds, and
+its variance is finite however poor the fit.
+"""
+
+import numpy as np
+from jax import Array
+
+from jaxnest.core.goals import SURPRISE
+from jaxnest.core.nested import Nested
+from jaxnest.core.settings import Settings
+from jaxnest.core.state import Refinement
+from jaxnest.numerics.sobol import variance_of_sum
+from jaxnest.numerics.staging import array_module
+from jaxnest.results.evidence import Estimate
+
+# The nested samples can be sparse in the very places that the mixture misses, so the share that
+# they find there is uncertain by this much of itself.
+DOUBT = 0.5
+
+
+def summed_excess(refinement: Refinement, count: int) -> Array:
+    """Over all draws so far, for the first `count` nested samples."""
+    draws = refinement.num_draws - refinement.stage_start
+    return refinement.past_excess[:count] + refinement.excess[:count] * draws
+
+
+def _held_out(refinement: Refinement, nested: Nested) -> tuple[Array, Array]:
+    """The normalised weights of the held-out samples, and the share of each that the draws miss."""
+    weights = nested.weights * nested.lineages.held_out
+    return weights / weights.sum(), summed_excess(refinement, len(weights)) / refinement.num_draws
+
+
+def missed_share(refinement: Refinement, nested: Nested) -> Array:
+    held_out, excess = _held_out(refinement, nested)
+    return (held_out * excess).sum()
+
+
+def _variance_of_draws(refinement: Refinement, settings: Settings) -> Array:
+    """Of their total weight, relative to its square. Only screened draws are independent."""
+    slots, total = refinement.slots, refinement.slots.weights.sum()
+    if refinement.screen is None:
+        return variance_of_sum(slots.weights.reshape(-1, settings.refine_batch).sum(axis=0) / total)
+    variance = slots.squared_weights.sum() / total**2 - 1 / refinement.num_draws
+    # They are so few that they would often stop the run before a heavy one has shown itself.
+    foreseen = (refinement.screen.rare_squares / refinement.num_draws) / refinement.num_draws
+    return array_module(total).maximum(variance, foreseen)
+
+
+def bare_estimate(refinement: Refinement, nested: Nested, settings: Settings) -> Estimate:
+    """As if all stages had seen the same posterior."""
+    xp, (held_out, excess) = array_module(nested.weights), _held_out(refinement, nested)
+    slots, missed = refinement.slots, xp.sum(held_out * excess)
+    total = xp.sum(slots.weights)
+    # The draws may also have hit a place that the held-out samples lack.
+    doubt = DOUBT * xp.fmax(missed / (1 - missed), xp.minimum(refinement.cut_off / total, 1))
+    variance = (
+        _variance_of_draws(refinement, settings)
+        + xp.sum((held_out * (excess - missed)) ** 2) / (1 - missed) ** 2
+        + doubt**2
+    )
+    shares = xp.concatenate([held_out * excess, slots.weights * ((1 - missed) / total)])
+    log_mean = refinement.log_unit + xp.log(total / refinement.num_draws)
+    return Estimate(
+        log_z=nested.log_z + log_mean - xp.log1p(-missed),
+        # Too few draws cannot tell their own error.
+        variance=xp.where(refinement.num_draws < len(slots.weights), np.inf, variance),
+        log_weights=xp.log(shares),
+    )
+
+
+def surprise(refinement: Refinement, bare: Estimate) -> Array:
+    """How much this stage has raised ln Z, if that is beyond its noise, and otherwise 0.
+
+    The earlier draws then lack a part of the posterior that no held-out sample shows either.
+    """
+    xp, rise = array_module(bare.log_z), bare.log_z - refinement.past_log_z
+    noise = xp.sqrt(bare.variance + refinement.past_variance)
+    return xp.where(rise > SURPRISE * noise, rise, 0)
+
+
+def refined_estimate(refinement: Refinement, nested: Nested, settings: Settings) -> Estimate:
+    """Its weights are the nested rows', then the slots'."""
+    bare = bare_estimate(refinement, nested, settings)
+    return bare._replace(variance=bare.variance + surprise(refinement, bare) ** 2)
