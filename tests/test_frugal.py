@@ -4,7 +4,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import KEY, RIDGES, RIDGES_LOG_Z, UNLIKELY, assert_right, assert_same, line_model
+from cases import (
+    KEY,
+    RIDGES,
+    RIDGES_LOG_Z,
+    UNLIKELY,
+    assert_calibrated,
+    assert_right,
+    assert_same,
+    line_model,
+)
 from scipy import stats
 
 import jaxnest as jn
@@ -117,6 +126,17 @@ def test_a_surrogate_that_learns_nothing_costs_only_evaluations(monkeypatch):
         assert_right(jn.run(KEY, IN_NUMPY), LOGGAMMA.log_z, most_error=0.03)
     finally:
         jax.clear_caches()
+
+
+@pytest.mark.slow
+def test_error_bars_hold_where_rare_draws_reach_the_ends_of_a_bend():
+    def bent(u):
+        wide, narrow = np.split(30 * (u - 0.5), 2, axis=-1)
+        offsets = narrow - np.array([1, 1, 0, 0, 0]) * (wide**2 - 1) / 2
+        return -np.sum(wide**2 + (offsets / 0.2) ** 2, axis=-1) / 2
+
+    runs = jn.run_many(KEY, jn.from_numpy(bent, lambda u: u, 10, vectorized=True), 24)
+    assert_calibrated(runs.log_z, runs.log_z_err, 5 * np.log(2 * np.pi * 0.2 / 30**2))
 
 
 def test_bad_options():

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import KEY, assert_right, last_state, line_model
+from cases import KEY, assert_right, last_state, line_log_z, line_model
 from jax.scipy.stats import norm
 from scipy import stats
 
 import jaxnest as jn
-from jaxnest.core import hills, importance, path_starts, settings
+from jaxnest.core import bridge, hills, importance, path_starts, settings
+from jaxnest.core.slots import rescaled
 from jaxnest.geometry import peaks
 from jaxnest.geometry.chart import Chart
 from jaxnest.geometry.torus import blank_seam
@@ -88,6 +89,33 @@ def test_two_modes_keep_their_shares_in_many_dimensions(ndim):
     assert share_of_narrow_mode(result) == pytest.approx(0.8, abs=0.04)
 
 
+@pytest.mark.slow
+def test_a_round_mode_that_the_rounds_lose_in_48_dimensions_comes_back_whole():
+    widths = 0.03 * np.array([[1], [3000 ** (-1 / 48)]])
+
+    def log_likelihood(u):
+        return jax.nn.logsumexp(norm.logpdf(u, CENTRES, widths).sum(axis=1), b=jnp.array(SHARES))
+
+    assert_right(jn.run_many(KEY, jn.Model(log_likelihood, jn.priors.UnitCube(48)), 4), 0.0, 0.01)
+
+
+@pytest.mark.filterwarnings("ignore::jaxnest.RunWarning")
+@pytest.mark.parametrize("notices", [True, False])
+def test_draws_that_lacked_half_of_the_posterior_are_dropped(notices, monkeypatch):
+    if not notices:
+        monkeypatch.setattr(bridge, "SURPRISE", np.inf)
+    model = line_model()
+    state = jn.init(KEY, model, target_error=2e-4)
+    while not state.refinement.num_draws:
+        state = jn.step(state, model)
+    halved = rescaled(state.refinement.slots, np.float64(0.5))
+    state = replace(state, refinement=state.refinement._replace(slots=halved))
+    for _ in range(2):
+        state = jn.step(state, model)
+    result = jn.finish(state, model)
+    assert (abs(result.log_z - line_log_z()) < 0.005) == notices
+
+
 def log_heights_of_modes(u, centres, whitening):
     white = jnp.einsum("kij,...kj->...ki", whitening, u[..., None, :] - centres)
     return norm.logpdf(white).sum(axis=-1) + jnp.linalg.slogdet(whitening)[1] - np.log(len(centres))
@@ -155,6 +183,22 @@ def test_climbers_find_each_peak_once_with_its_mass():
     assert peaks.unseen_share(found, jnp.zeros(())) == 0
     # Relatives do not confirm each other.
     assert peaks.unseen_share(find(starts, jnp.zeros(64, np.int32)), jnp.zeros(())) > 0.6
+
+
+@pytest.mark.parametrize("probes", [True, False])
+def test_climbers_learn_every_width_of_a_round_hill(probes, monkeypatch):
+    if not probes:
+        monkeypatch.setattr(peaks, "_UNEXPECTED_CURVATURE", np.inf)
+    ndim, width, rng = 60, 0.08, np.random.default_rng(0)
+
+    def take_step(clock, climbers):
+        x = peaks.next_positions(climbers, clock)
+        return peaks.climb(climbers, x, -jnp.sum((x / width) ** 2, axis=1) / 2, -x / width**2)
+
+    start = rng.normal(size=(8, ndim)), np.arange(8), rng.uniform(size=(8, ndim))
+    climbers = jax.lax.fori_loop(0, 4 * ndim, take_step, peaks.start_climbers(*start))
+    assert climbers.has_arrived.all() and not climbers.radius.any()
+    assert (np.linalg.eigvalsh(climbers.covariance).max() < (4 * width) ** 2) == probes
 
 
 def test_evidence_that_may_lie_unseen_fails_a_check(line_result):
