@@ -65,6 +65,7 @@ def test_large_batches_drop_only_padding(monkeypatch):
     assert_same(trimmed, jax.tree.map(lambda a: a[:, :width] if a.ndim > 1 else a, whole))
 
 
+@pytest.mark.extended
 def test_a_run_that_added_live_points_does_not_widen_a_batch_beyond_the_memory(
     monkeypatch, line_result
 ):

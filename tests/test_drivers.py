@@ -52,7 +52,11 @@ def with_aux(u):
             marks=pytest.mark.slow,
         ),
         (line_model(), {"sampler": CountingSampler(), "num_live": 30, "tolerance": 0.5}),
-        (numpy_line_model(), {"sampler": jn.Metropolis(10), "num_live": 30, "round_size": 7}),
+        pytest.param(
+            numpy_line_model(),
+            {"sampler": jn.Metropolis(10), "num_live": 30, "round_size": 7},
+            marks=pytest.mark.extended,
+        ),
     ],
     ids=["regions, steps and stages", "own sampler", "callback"],
 )
@@ -138,6 +142,7 @@ def test_storage_grows_and_changes_nothing(line_result, little_room, tmp_path):
     assert_same(used(jn.run(KEY, model, checkpoint=path)), used(line_result))
 
 
+@pytest.mark.extended
 def test_a_posterior_far_deeper_than_the_default_room():
     model = jn.Model(lambda u: -1e60 * u[0], jn.priors.UnitCube(1))
     assert_right(jn.run(KEY, model, num_live=100), -60 * np.log(10), most_error=0.05)

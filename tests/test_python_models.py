@@ -34,6 +34,7 @@ def near_a_date(t):
 @pytest.mark.parametrize(
     "prior", [(lambda u: DATE + u, 1), (jn.priors.Uniform([DATE], DATE + 1),)], ids=["fn", "ours"]
 )
+@pytest.mark.extended
 def test_all_digits_in_float32_mode(float32, prior, tmp_path):
     model, path = jn.from_numpy(near_a_date, *prior), tmp_path / "run.npz"
     with pytest.warns(jn.RunWarning, match="budget"):

@@ -53,6 +53,7 @@ def peaks(first, second, share, width=0.1):
     )
 
 
+@pytest.mark.extended
 def test_one_more_datum_takes_half_of_the_evaluations():
     earlier, (model, log_z) = jn.run(KEY, regression(50)[0]), regression(51)
     cold, warm = jn.run(KEY, model), jn.run(KEY, model, start=earlier)
