@@ -52,6 +52,9 @@ _TRUST = 0.25
 _DRAWS_BEFORE_PATHS = 128
 # They get a second fit to show that, unless the first misses this much.
 _HOPELESS_MISS = 0.9
+# With one lineage, the held-out samples are relatives of the fit's own, and flatter it. So paths
+# also follow if a draw has this much variance, which shows that much lies in the fit's tails.
+_ONE_LINEAGE, _ROUGH_DRAW = 0.9, 10
 # In standard deviations. An earlier estimate that lies farther off no longer counts.
 _REFUTING = 5
 # In nats. A first guess of Z that is this much too high leaves the true peaks no share of the
@@ -313,6 +316,7 @@ def _close_stage(state: State, refinement: Refinement, nested: Nested) -> State:
     is_complete = drawn >= refinement.stage_end
     if annealing is not None:
         fails |= rests_on_few_lineages(nested.lineages.kinship, missed)
+        fails |= (nested.lineages.kinship > _ONE_LINEAGE) & (variance * drawn > _ROUGH_DRAW)
         hands_over = is_complete & (batches == 0) & fails & may_anneal
         if (screen := refinement.screen) is not None:
             is_uneven = (growth > 1) & (variance * drawn > _VARIANCE_OF_PATH)
