@@ -122,10 +122,12 @@ def _saved_refinement(header: dict[str, Any], arrays: dict[str, Any], settings: 
     saved = saved._replace(slots=Slots(**fields_by_name(members.SLOTS, arrays)))
     proposal = _saved_scratch("proposal", header, arrays, (saved.mixture, saved.seam.offset))
     screen = saved.screen and _saved_scratch("screen", header, arrays, saved.screen)
+    if proposal is not False:  # saved peaks and paths lie in the space of this seam
+        shear = _saved_scratch("shear", header, arrays, saved.seam.shear) or saved.seam.shear
+        saved = saved._replace(mixture=proposal[0], seam=Seam(shear, proposal[1]))
     if proposal is False or screen is False:  # the draws so far count, and a new fit goes on
         return saved._replace(stage_is_open=np.zeros((), bool))  # type: ignore[arg-type]
-    shear = _saved_scratch("shear", header, arrays, saved.seam.shear) or saved.seam.shear
-    return saved._replace(mixture=proposal[0], seam=Seam(shear, proposal[1]), screen=screen)
+    return saved._replace(screen=screen)
 
 
 def _with_saved_finishes(state: State, header: dict[str, Any], arrays: dict[str, Any]) -> State:
