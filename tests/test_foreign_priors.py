@@ -13,6 +13,8 @@ import jaxnest as jn
 from jaxnest import priors
 from jaxnest.model import cube_log_likelihood
 
+pytestmark = pytest.mark.extended
+
 LEVELS = special.ndtr(np.linspace(-4, 4, 41) + 0.013)
 QUICK = {"sampler": jn.Rejection(), "num_live": 100}
 

@@ -14,6 +14,8 @@ from scipy import integrate, special, stats
 import jaxnest as jn
 from jaxnest.model import cube_log_likelihood
 
+pytestmark = pytest.mark.extended
+
 # Rubin (1981): the effects of coaching in eight schools, and their standard errors.
 EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
 ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
@@ -43,7 +45,6 @@ def eight_schools_log_z():
 
 
 @pytest.mark.parametrize("centred", [True, pytest.param(False, marks=pytest.mark.slow)])
-@pytest.mark.extended
 def test_eight_schools(centred):
     result = jn.run(
         KEY, jn.from_numpyro(eight_schools, 8, ERRORS, effects=EFFECTS, centred=centred)

@@ -24,6 +24,8 @@ from scipy import stats
 
 import jaxnest as jn
 
+pytestmark = pytest.mark.extended
+
 RNG = np.random.default_rng(0)
 DESIGN = RNG.normal(size=(51, 6))
 DATA = DESIGN @ RNG.normal(size=6) + RNG.normal(size=51)
@@ -53,7 +55,6 @@ def peaks(first, second, share, width=0.1):
     )
 
 
-@pytest.mark.extended
 def test_one_more_datum_takes_half_of_the_evaluations():
     earlier, (model, log_z) = jn.run(KEY, regression(50)[0]), regression(51)
     cold, warm = jn.run(KEY, model), jn.run(KEY, model, start=earlier)
