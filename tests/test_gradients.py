@@ -57,6 +57,7 @@ def test_plain_grad_with_the_default_sampler(line_result):
     np.testing.assert_allclose(gradient, jax.grad(line_log_z)(Y), atol=0.2)
 
 
+@pytest.mark.filterwarnings("ignore:The check of")
 def test_second_derivative_through_a_closure():
     def log_z(y):
         model = jn.Model(lambda mean: norm.logpdf(y, mean, 1.0), jn.priors.Normal(0.0, 1.0))
