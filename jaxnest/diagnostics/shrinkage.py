@@ -235,7 +235,7 @@ def shrinkage_test_from_runs(
     if (count := np.sum(~np.isnan(steps))) < 10:
         raise ValueError("The runs end before their contours lie inside the cube. Run for longer.")
     dtype = np.result_type(np.float32, *runs)
-    require_resolution(problem, deepest, np.nanmedian(counts), int(count), dtype)
+    require_resolution(problem, deepest, float(np.nanmedian(counts)), int(count), dtype)
     num_removed = float(sum(map(len, runs)))
     return _evaluate(
         steps, np.nan_to_num(counts).astype(np.int32), num_removed, float(num_evals), problem.ndim
