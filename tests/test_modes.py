@@ -201,6 +201,48 @@ def test_climbers_learn_every_width_of_a_round_hill(probes, monkeypatch):
     assert (np.linalg.eigvalsh(climbers.covariance).max() < (4 * width) ** 2) == probes
 
 
+def test_climbers_seldom_take_a_curved_ridge_for_a_peak():
+    times, rng = np.geomspace(0.02, 20, 40), np.random.default_rng(0)
+
+    def decays(z):
+        return 60 * jnp.exp(-times[:, None] * jnp.exp(6 * norm.cdf(z[:3]) - 3)) @ z[3:]
+
+    data = decays(np.array([-0.7, 0, 0.5, 0.3, 0.7, 0.5])) + rng.normal(size=len(times))
+
+    def height(z):
+        return -(jnp.sum((decays(z) - data) ** 2) + z @ z) / 2
+
+    def take_step(clock, climbers):
+        z = peaks.next_positions(climbers, clock)
+        return peaks.climb(climbers, z, *jax.vmap(jax.value_and_grad(height))(z))
+
+    start = rng.normal(size=(200, 6)), np.arange(200), rng.uniform(size=(200, 6))
+    climbers = jax.lax.fori_loop(0, 200, take_step, peaks.start_climbers(*start))
+    curvatures, axes = np.linalg.eigh(jax.jit(jax.vmap(jax.hessian(height)))(climbers.position))
+    slopes = np.einsum("nij,ni->nj", axes, climbers.gradient)
+    left_to_gain = np.sum(slopes**2 / np.abs(curvatures), axis=1)[climbers.has_arrived] / 2
+    assert len(left_to_gain) > 100 and np.mean(left_to_gain > 0.05) < 0.05
+
+
+@pytest.mark.slow
+def test_errors_in_variables_raise_no_alarm_of_modes():
+    rng, count = np.random.default_rng(0), 40
+    true_x = rng.normal(size=count)
+    x, y = true_x + rng.normal(0, 0.8, count), 2 * true_x + rng.normal(0, 0.1, count)
+
+    def log_likelihood(p):
+        return (norm.logpdf(x, p["x"], 0.8) + norm.logpdf(y, p["slope"] * p["x"], 0.1)).sum()
+
+    def marginal(slope):
+        covariance = [[1 + 0.8**2, slope], [slope, slope**2 + 0.1**2]]
+        return stats.multivariate_normal(cov=covariance).logpdf(np.c_[x, y]).sum()
+
+    log_z = np.logaddexp.reduce([marginal(b) for b in np.linspace(-10, 10, 2000)]) - np.log(1999)
+    prior = {"x": jn.priors.Normal(np.zeros(count), 1.0), "slope": jn.priors.Uniform(-10.0, 10.0)}
+    result = jn.run(KEY, jn.Model(log_likelihood, prior), num_live=400)
+    assert_right(result, log_z, most_error=0.04)
+
+
 def test_evidence_that_may_lie_unseen_fails_a_check(line_result):
     passing = line_result.checks._replace(insertion_p=0.5, volume_p=0.5)
     assert passing._replace(unseen=0.01).passed and not passing._replace(unseen=0.1).passed

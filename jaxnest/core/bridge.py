@@ -15,11 +15,16 @@ from jaxnest.core.settings import Settings
 from jaxnest.core.state import Refinement
 from jaxnest.numerics.sobol import variance_of_sum
 from jaxnest.numerics.staging import array_module
+from jaxnest.results.checks import rests_on_few_lineages
 from jaxnest.results.evidence import Estimate
 
 # The nested samples can be sparse in the very places that the mixture misses, so the share that
 # they find there is uncertain by this much of itself.
 DOUBT = 0.5
+# Above this kinship, the held-out samples are relatives of the fit's own, and flatter it.
+_ONE_LINEAGE = 0.9
+# A draw with this much variance shows that much of the posterior lies in the fit's tails.
+_ROUGH_DRAW = 10
 
 
 def summed_excess(refinement: Refinement, count: int) -> Array:
@@ -37,6 +42,12 @@ def _held_out(refinement: Refinement, nested: Nested) -> tuple[Array, Array]:
 def missed_share(refinement: Refinement, nested: Nested) -> Array:
     held_out, excess = _held_out(refinement, nested)
     return (held_out * excess).sum()
+
+
+def lacks_witnesses(kinship: Array, missed: Array, variance_of_draw: Array) -> Array:
+    """Whether the fit is poor, and too few lineages are left to tell how much it misses."""
+    is_flattered = (kinship > _ONE_LINEAGE) & (variance_of_draw > _ROUGH_DRAW)
+    return rests_on_few_lineages(kinship, missed) | is_flattered
 
 
 def _variance_of_draws(refinement: Refinement, settings: Settings) -> Array:

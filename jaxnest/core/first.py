@@ -90,6 +90,8 @@ def tell_first(
         rank_excess=zero,
         rank_variance=zero,
         explored=no,
+        summit=never,
+        is_reopened=no,
         has_walked=no,
         has_lesser_hill=no,
         begun_at=begun_at,

@@ -140,7 +140,8 @@ class Round:
             evals=state.settings.cost(size),
             leaves_it_to_next=leaves_it_to_next,
             seed=state.seed,
-            eval_limit=eval_limit(state),
+            # Such a round only prepares the sampler, which a fused run then compiles just once.
+            eval_limit=eval_limit(state) * ~state.front.is_reopened,
             live=live,
             label_draws=draw_uniform(words, (len(state.pending.points),), live.points.dtype),
             tally=state.tally,
@@ -247,7 +248,9 @@ class Round:
         )
         complete = self.pending.filled >= self.size
         state = _commit(state, fetch(self.label_draws), complete)
-        return with_prepared_sampler(_with_hills_judged(state), complete)
+        is_due, front = complete | state.front.is_reopened, state.front
+        front = front._replace(is_reopened=array_module(complete).zeros((), bool))
+        return with_prepared_sampler(_with_hills_judged(replace(state, front=front)), is_due)
 
 
 def _with_hills_judged(state: State) -> State:
@@ -367,8 +370,10 @@ def _commit(state: State, label_draws: Array, complete: Array) -> State:
 
 def is_explored(front: Front, state: State) -> Array:
     xp, flat = array_module(front.best), front.threshold == front.best
-    wide = _log_volume(front, state.settings.num_live) + front.threshold_label > _LOG_WIDE_PLATEAU
+    log_volume = _log_volume(front, state.settings.num_live)
+    wide = log_volume + front.threshold_label > _LOG_WIDE_PLATEAU
     tolerance = xp.minimum(state.goals.tolerance, xp.where(flat & wide, _PLATEAU_TOLERANCE, 1))
-    log_share = front.log_z_live - xp.logaddexp(front.log_z_dead, front.log_z_live)
+    log_z_left = xp.fmax(front.log_z_live, front.summit - front.best + log_volume)
+    log_share = log_z_left - xp.logaddexp(front.log_z_dead, log_z_left)
     is_done = (log_share < xp.log(tolerance)) | (flat & state.settings.is_factor)
     return is_done & ~(flat & (front.best <= FLOOR))

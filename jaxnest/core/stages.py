@@ -8,7 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxnest.core import importance, screening
-from jaxnest.core.bridge import bare_estimate, missed_share, summed_excess, surprise
+from jaxnest.core.bridge import (
+    bare_estimate,
+    lacks_witnesses,
+    missed_share,
+    summed_excess,
+    surprise,
+)
 from jaxnest.core.goals import LARGEST_ERROR, draws_allowed, spare_draws, wanted_error
 from jaxnest.core.importance import ImportanceDraws
 from jaxnest.core.nested import (
@@ -42,7 +48,6 @@ from jaxnest.numerics.arrays import float_dtype, map_marked_rows, pad_rows
 from jaxnest.numerics.normal import log_normal_density
 from jaxnest.numerics.randomness import words_at
 from jaxnest.numerics.staging import array_module, branch, fetch, select, to_host
-from jaxnest.results.checks import rests_on_few_lineages
 from jaxnest.results.evidence import Estimate, normalise
 
 # A held-out sample counts as this much of an independent draw when the cap is set. Fewer than
@@ -52,9 +57,6 @@ _TRUST = 0.25
 _DRAWS_BEFORE_PATHS = 128
 # They get a second fit to show that, unless the first misses this much.
 _HOPELESS_MISS = 0.9
-# With one lineage, the held-out samples are relatives of the fit's own, and flatter it. So paths
-# also follow if a draw has this much variance, which shows that much lies in the fit's tails.
-_ONE_LINEAGE, _ROUGH_DRAW = 0.9, 10
 # In standard deviations. An earlier estimate that lies farther off no longer counts.
 _REFUTING = 5
 # In nats. A first guess of Z that is this much too high leaves the true peaks no share of the
@@ -69,8 +71,6 @@ _LESSON_POWER = 0.2
 # Paths on a surrogate are tried where a screened draw has more variance than one of theirs, unless
 # the screen's floor shows that the surrogate is poor.
 _VARIANCE_OF_PATH, _POOR_FLOOR = 1.0, 0.3
-# Screened draws weigh about 1. So few weigh over this that they may all be yet to come.
-_RARE_WEIGHT = 3
 # Stages are kept short enough for the next fit to learn from them.
 _MAX_GROWTH, _MAX_STAGE_IN_SLOTS = 3, 64
 # These leave room for what `finish` adds and blends in, and for the noise in a stage's plan.
@@ -256,11 +256,13 @@ def _open_stage(state: State, refinement: Refinement, nested: Nested) -> Refinem
     room, dtype = len(refinement.excess), refinement.excess.dtype
     excess = xp.where(held_out > 0, excess, 0)
     if (screen := refinement.screen) is not None:
-        weights = xp.exp(xp.fmin(log_ratio, log_cap))
-        each = xp.sum(xp.where(weights > _RARE_WEIGHT, held_out * weights, 0)) / held_out.sum()
-        so_far = xp.where(refinement.num_draws > 0, screen.rare_squares, 0)
-        squares = so_far + each * (refinement.stage_end - refinement.num_draws)
-        refinement = refinement._replace(screen=screen._replace(rare_squares=squares.astype(dtype)))
+        capped, stage = (
+            xp.exp(xp.fmin(log_ratio, log_cap)),
+            (refinement.num_draws, refinement.stage_end),
+        )
+        refinement = refinement._replace(
+            screen=screening.foreseeing(screen, held_out, capped, *stage)
+        )
     return refinement._replace(
         log_cap=log_cap.astype(dtype),
         stage_start=refinement.num_draws,
@@ -315,8 +317,7 @@ def _close_stage(state: State, refinement: Refinement, nested: Nested) -> State:
     )
     is_complete = drawn >= refinement.stage_end
     if annealing is not None:
-        fails |= rests_on_few_lineages(nested.lineages.kinship, missed)
-        fails |= (nested.lineages.kinship > _ONE_LINEAGE) & (variance * drawn > _ROUGH_DRAW)
+        fails |= lacks_witnesses(nested.lineages.kinship, missed, variance * drawn)
         hands_over = is_complete & (batches == 0) & fails & may_anneal
         if (screen := refinement.screen) is not None:
             is_uneven = (growth > 1) & (variance * drawn > _VARIANCE_OF_PATH)

@@ -54,6 +54,10 @@ class Front(NamedTuple):
     rank_variance: Array
     explored: Array
     """Whether the tolerance is met."""
+    summit: Array
+    """A ln L that is known to lie inside the contour, though the live points do not foretell it."""
+    is_reopened: Array
+    """Whether that has just taken back `explored`, so that no sampler is prepared."""
     has_walked: Array
     """Whether any round has taken walks, in which a mode can die out."""
     has_lesser_hill: Array
@@ -157,7 +161,8 @@ class Phase(IntEnum):
     PATH_STARTS = 3
     PATHS = 4
     REHEARSALS = 5
-    END = 6
+    SOUNDING = 6
+    END = 7
 
 
 @jax.tree_util.register_dataclass
@@ -235,6 +240,8 @@ def phase(state: State) -> Array:
     """A code of `Phase`: what the run takes up next."""
     xp, refinement, scouting = array_module(state.num_evals), state.refinement, state.scouting
     due = [(Phase.ROUNDS, ~state.front.explored)]
+    if state.settings.tunes_itself:
+        due.append((Phase.SOUNDING, state.tally.num_evals == state.front.explored_at))
     if refinement is not None and scouting is not None:
         has_drawn = refinement.stage_is_open | (refinement.num_draws > 0)
         may_lack_modes = state.front.has_walked | state.front.has_lesser_hill
@@ -257,6 +264,7 @@ def _batch_costs(state: State) -> Array:
     settings = state.settings
     costs = {
         Phase.ROUNDS: settings.cost(settings.round_size),
+        Phase.SOUNDING: settings.cost(settings.num_live),
         Phase.SCOUTS: settings.cost_with_gradients(settings.num_scouts).evals,
         Phase.STAGES: settings.cost(settings.refine_batch),
         Phase.REHEARSALS: settings.cost(settings.refine_batch),

@@ -76,7 +76,8 @@ def _repeat(
 
 @jax.jit
 def _advance(state: State, model: TracedModel, max_steps: Array, pause_at: Array) -> State:
-    carry = _repeat([Phase.ROUNDS], (state, jnp.int32(max_steps)), model, pause_at)
+    soundings = [Phase.SOUNDING] if state.settings.tunes_itself else []
+    carry = _repeat([Phase.ROUNDS, *soundings], (state, jnp.int32(max_steps)), model, pause_at)
     if state.scouting is not None:
         carry = _repeat([Phase.SCOUTS], carry, model, pause_at)
     if state.refinement is not None:

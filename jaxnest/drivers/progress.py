@@ -45,6 +45,7 @@ def show_state(bar: Any, state: State) -> None:
     live_share = np.exp(float(front.log_z_live) - log_z)
     doing = {
         Phase.ROUNDS: f"{live_share:.0%} of Z live",
+        Phase.SOUNDING: "looking for a spike",
         Phase.SCOUTS: "scouting for modes",
         Phase.PATH_STARTS: "annealing",
         Phase.PATHS: "annealing",

@@ -114,9 +114,12 @@ def climb(climbers: Climbers, position: Array, height: Array, gradient: Array) -
     learns = jnp.where(probes, is_sharper, rises) & (bend > 0) & jnp.isfinite(_dot(along, along))
     covariance = climbers.covariance + jnp.where(learns[:, None, None], update, 0)
 
-    gain = _dot(gradient, _times(covariance, gradient)) / 2
+    # On a curved ridge the estimate can collapse, so the last step's own curvature must agree.
+    by_estimate = jnp.abs(_dot(gradient, _times(covariance, gradient)))
+    by_step = _dot(gradient, gradient) * length * lax.rsqrt(_dot(change, change))
+    gain = jnp.fmax(by_estimate, by_step) / 2
     least_gain = jnp.maximum(_LEAST_GAIN, _LEAST_GAIN_IN_FLOATS * eps * jnp.abs(height))
-    arrives = rises & (jnp.abs(gain) < least_gain)
+    arrives = rises & (gain < least_gain)
     radius = jnp.where(
         rises, jnp.clip(_RADIUS_FACTOR * length, climbers.radius, 1), length / _RADIUS_FACTOR
     )

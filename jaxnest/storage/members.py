@@ -78,6 +78,8 @@ FRONT = {
     "population/0/rank_excess": "rank_excess",
     "population/0/rank_variance": "rank_variance",
     "population/0/is_explored": "explored",
+    "population/0/summit": "summit",
+    "population/0/is_reopened": "is_reopened",
     "population/0/has_walked": "has_walked",
     "population/0/has_lesser_hill": "has_lesser_hill",
     "population/0/begun_at": "begun_at",

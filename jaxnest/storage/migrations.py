@@ -87,6 +87,8 @@ def _completed_state(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         "counts/padding": np.zeros_like(evaluations),
         "counts/gradients": np.zeros_like(evaluations),
         "population/0/has_walked": np.asarray(~arrays["population/0/rounds/is_measured"].all()),
+        "population/0/summit": np.full_like(zero, -np.inf),
+        "population/0/is_reopened": np.zeros((), bool),
         "population/0/has_lesser_hill": np.zeros((), bool),
         "population/0/begun_at": np.zeros_like(evaluations),
         "population/0/explored_at": np.asarray(evaluations - arrays.get("importance/draws", 0)),

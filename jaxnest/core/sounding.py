@@ -1,0 +1,83 @@
+"""A look at the middle of the last contour, before the rounds are left.
+
+They end when the live points hold little of Z. But a narrow spike on a broad peak can hold most of
+it, and lie many nats deeper than any of them. If the middle is far higher than their slope
+foretells, the rounds go on until even that height adds little.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxnest.core.paths import Candidates
+from jaxnest.core.rounds import is_explored, live_points
+from jaxnest.core.settings import Cost
+from jaxnest.core.state import State, Tally, eval_limit
+from jaxnest.core.task import can_afford, count_values
+from jaxnest.numerics.arrays import clip_to_cube
+from jaxnest.numerics.staging import array_module
+from jaxnest.samplers.protocol import LivePoints
+
+
+def _drawn_to_middle(live: LivePoints) -> Array:
+    """Each by another factor, so that many come close and some stay far."""
+    xp, best, periodic = array_module(live.points), live.points[-1], np.array(live.periodic)
+    offsets = live.points - best
+    offsets = xp.where(periodic, offsets - xp.round(offsets), offsets)
+    middle, factors = offsets.mean(axis=0), np.linspace(1, 0, len(offsets), dtype=best.dtype) ** 2
+    points = best + middle + factors[:, None] * (offsets - middle)
+    points = xp.where(periodic, points % 1, points)
+    return xp.where(np.array(live.normal), points, clip_to_cube(points))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sounding:
+    """The `Task` of that look. It has one batch."""
+
+    cost: Cost = field(metadata={"static": True})
+    eval_limit: Array
+    tally: Tally
+    points: Array
+    usual_rise: Array
+    """From the contour to the tip of a cone. A round peak rises about half as far."""
+    highest: Array
+    is_told: Array
+
+    @classmethod
+    def begin(cls, state: State) -> Self:
+        settings, live = state.settings, live_points(state)
+        xp, values = array_module(live.points), live.log_likelihood
+        return cls(
+            cost=Cost(settings.cost(settings.num_live)),
+            eval_limit=eval_limit(state),
+            tally=state.tally,
+            points=_drawn_to_middle(live),
+            usual_rise=(settings.ndim + 1) * xp.mean(values - values[0]),
+            highest=xp.full_like(live.threshold, -np.inf),
+            is_told=xp.zeros((), bool),
+        )
+
+    @property
+    def wants_gradients(self) -> bool:
+        return False
+
+    def wants_points(self) -> Array:
+        return ~self.is_told & can_afford(self.tally, self.cost, self.eval_limit)
+
+    def ask(self) -> tuple[Self, Candidates]:
+        return self, Candidates(self.points, np.True_)  # type: ignore[arg-type]
+
+    def tell(self, request: Candidates, answer: Array) -> Self:
+        tally, values = count_values(self.tally, answer, request.valid, self.cost, explores=True)
+        return replace(self, tally=tally, highest=values.max(), is_told=~self.is_told)
+
+    def end(self, state: State) -> State:
+        xp, front = array_module(self.highest), state.front
+        summit = xp.fmax(front.summit, self.highest - self.usual_rise).astype(front.summit.dtype)
+        explored = is_explored(front._replace(summit=summit), state)
+        front = front._replace(summit=summit, explored=explored, is_reopened=~explored)
+        return replace(state, tally=self.tally, front=front)
