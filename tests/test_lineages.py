@@ -10,7 +10,7 @@ from cases import KEY, RIDGES, assert_right, assert_same, line_log_z, line_model
 from scipy import special
 
 import jaxnest as jn
-from jaxnest.core import effort, nested, settings
+from jaxnest.core import bridge, effort, nested, settings
 from jaxnest.results.lineages import trace_lineages
 
 
@@ -23,6 +23,12 @@ def test_relatives_stay_on_one_side_and_kinship_counts_their_pairs():
         assert kinship == pytest.approx(weights @ related @ weights)
         assert not np.any(related & (held_out[:, None] != held_out))
         assert 0.2 < weights @ held_out < 0.8
+
+
+def test_a_rough_fit_needs_other_lineages_to_vouch_for_it():
+    kinship, missed = np.array([0.01, 0.5, 0.5, 0.99, 0.99]), np.array([0.1, 0.1, 0, 0, 0])
+    lacks = bridge.lacks_witnesses(kinship, missed, np.array([50, 1, 50, 1, 50]))
+    assert lacks.tolist() == [False, True, False, False, True]
 
 
 @pytest.mark.parametrize(("num_others", "expected"), [(100, 100), (5, 250)])

@@ -91,11 +91,18 @@ def test_weight_check_fires_on_a_wrong_density():
     assert "A few samples carry much" in result.summary()
 
 
+@pytest.mark.parametrize(("widest", "power"), [(0.019, 0), (0.05, -2)])
+def test_merge_counts_like_error_bars_alike_and_others_by_inverse_variance(runs, widest, power):
+    errors = np.linspace(0.01, widest, 10)
+    merged = jn.merge(replace(runs, log_z_err=jnp.array(errors)))
+    shares = errors**power / sum(errors**power)
+    assert merged.log_z == pytest.approx(float(shares @ runs.log_z), abs=1e-9)
+    assert merged.log_z_err == pytest.approx(np.linalg.norm(shares * errors))
+
+
 def test_merge_pools_runs(runs):
-    merged = jn.merge(runs)
-    assert merged.log_z == pytest.approx(float(runs.log_z.mean()))
-    assert merged.log_z_err == pytest.approx(np.linalg.norm(runs.log_z_err) / 10)
-    assert_right(merged, line_log_z())
+    assert_right(jn.merge(runs), line_log_z(), most_error=float(runs.log_z_err.max()) / 3)
+    merged = jn.merge(replace(runs, log_z_err=jnp.full(10, runs.log_z_err.max())))
     assert merged.weights.sum() == pytest.approx(1)
     assert merged.ess > 9 * runs.ess.min() and merged.num_evals == runs.num_evals.sum()
     # Merging weighs each run by its live count, which makes them differ by a quarter of the error.

@@ -44,7 +44,7 @@ class Checks(NamedTuple):
         xp = array_module(*self)
         least_p = xp.fmin(xp.fmin(self.insertion_p, self.volume_p), self.scatter_p)
         few = (self.max_weight > self.weight_limit) | (self.kinship > _KINSHIP_LIMIT)
-        return ~(least_p < SIGNIFICANCE) & ~few & ~(self.unseen > _UNSEEN_LIMIT)
+        return ~((least_p < SIGNIFICANCE) | few | (self.unseen > _UNSEEN_LIMIT))
 
 
 def two_sided_p(z: Array) -> Array:
