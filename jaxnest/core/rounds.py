@@ -140,7 +140,7 @@ class Round:
             evals=state.settings.cost(size),
             leaves_it_to_next=leaves_it_to_next,
             seed=state.seed,
-            # Such a round only prepares the sampler, which a fused run then compiles just once.
+            # On reopening it only prepares the sampler, so that a fused run compiles that once.
             eval_limit=eval_limit(state) * ~state.front.is_reopened,
             live=live,
             label_draws=draw_uniform(words, (len(state.pending.points),), live.points.dtype),

@@ -256,13 +256,10 @@ def _open_stage(state: State, refinement: Refinement, nested: Nested) -> Refinem
     room, dtype = len(refinement.excess), refinement.excess.dtype
     excess = xp.where(held_out > 0, excess, 0)
     if (screen := refinement.screen) is not None:
-        capped, stage = (
-            xp.exp(xp.fmin(log_ratio, log_cap)),
-            (refinement.num_draws, refinement.stage_end),
-        )
-        refinement = refinement._replace(
-            screen=screening.foreseeing(screen, held_out, capped, *stage)
-        )
+        start, end = refinement.num_draws, refinement.stage_end
+        capped = xp.exp(xp.fmin(log_ratio, log_cap))
+        screen = screening.foreseeing(screen, held_out, capped, start, end)
+        refinement = refinement._replace(screen=screen)
     return refinement._replace(
         log_cap=log_cap.astype(dtype),
         stage_start=refinement.num_draws,
