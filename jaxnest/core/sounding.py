@@ -17,19 +17,19 @@ from jaxnest.core.rounds import is_explored, live_points
 from jaxnest.core.settings import Cost
 from jaxnest.core.state import State, Tally, eval_limit
 from jaxnest.core.task import can_afford, count_values
+from jaxnest.geometry.circle import wrap
 from jaxnest.numerics.arrays import clip_to_cube
 from jaxnest.numerics.staging import array_module
+from jaxnest.samplers.pace import shortest_way
 from jaxnest.samplers.protocol import LivePoints
 
 
 def _drawn_to_middle(live: LivePoints) -> Array:
     """Each by another factor, so that many come close and some stay far."""
-    xp, best, periodic = array_module(live.points), live.points[-1], np.array(live.periodic)
-    offsets = live.points - best
-    offsets = xp.where(periodic, offsets - xp.round(offsets), offsets)
+    xp, best = array_module(live.points), live.points[-1]
+    offsets = shortest_way(live.points - best, live.periodic)
     middle, factors = offsets.mean(axis=0), np.linspace(1, 0, len(offsets), dtype=best.dtype) ** 2
-    points = best + middle + factors[:, None] * (offsets - middle)
-    points = xp.where(periodic, points % 1, points)
+    points = wrap(best + middle + factors[:, None] * (offsets - middle), live.periodic)
     return xp.where(np.array(live.normal), points, clip_to_cube(points))
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 
 from jaxnest.numerics.arrays import clip_to_cube
+from jaxnest.numerics.staging import array_module
 
 Periodic = tuple[bool, ...]
 
@@ -27,4 +28,5 @@ def find_seam(points: Array, periodic: Periodic) -> Array:
 def wrap(points: Array, periodic: Periodic) -> Array:
     if not any(periodic):
         return points
-    return jnp.where(np.array(periodic), clip_to_cube(points - jnp.floor(points)), points)
+    xp = array_module(points)
+    return xp.where(np.array(periodic), clip_to_cube(points - xp.floor(points)), points)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxnest.geometry.circle import Periodic
-from jaxnest.numerics.staging import select
+from jaxnest.numerics.staging import array_module, select
 from jaxnest.numerics.sums import sums
 
 # A walk may end with this correlation to its start. The contours change over ndim rounds or so,
@@ -51,7 +51,8 @@ def first_pace(length: float) -> Pace:
 def shortest_way(displacements: Array, periodic: Periodic) -> Array:
     if not any(periodic):
         return displacements
-    return displacements - jnp.where(np.array(periodic), jnp.round(displacements), 0)
+    xp = array_module(displacements)
+    return displacements - xp.where(np.array(periodic), xp.round(displacements), 0)
 
 
 def adapted_pace(
