@@ -101,7 +101,9 @@ def test_merge_counts_like_error_bars_alike_and_others_by_inverse_variance(runs,
 
 
 def test_merge_pools_runs(runs):
-    assert_right(jn.merge(runs), line_log_z(), most_error=float(runs.log_z_err.max()) / 3)
+    merged = jn.merge(runs)
+    assert_right(merged, line_log_z(), most_error=float(runs.log_z_err.max()) / 3)
+    assert merged.checks.scatter_p > UNLIKELY and "scatter of runs" in merged.summary()
     merged = jn.merge(replace(runs, log_z_err=jnp.full(10, runs.log_z_err.max())))
     assert merged.weights.sum() == pytest.approx(1)
     assert merged.ess > 9 * runs.ess.min() and merged.num_evals == runs.num_evals.sum()
@@ -110,7 +112,6 @@ def test_merge_pools_runs(runs):
     assert merged.classic_log_z_err == pytest.approx(
         float(runs.classic_log_z_err.mean()) / 10**0.5, rel=0.1
     )
-    assert merged.checks.scatter_p > UNLIKELY and "scatter of runs" in merged.summary()
 
 
 def test_merge_of_unlike_runs(runs):
