@@ -18,7 +18,8 @@ from scipy import special, stats
 
 import jaxnest as jn
 
-KEY = jax.random.key(int(os.environ.get("JAXNEST_TEST_SEED", "0")))
+SEED = int(os.environ.get("JAXNEST_TEST_SEED", "0"))
+KEY = jax.random.key(SEED)
 UNLIKELY = 1e-4
 X = np.linspace(0, 2, 12)
 DESIGN = np.stack([np.ones_like(X), X], axis=1)

@@ -14,7 +14,7 @@ from jaxnest.geometry.circle import find_seam, wrap
 from jaxnest.geometry.clusters import find_clusters
 from jaxnest.geometry.ellipsoids import bootstrapped_bound, sphere
 from jaxnest.geometry.factors import cholesky_with_inverse, gram_schmidt_with_inverse
-from jaxnest.geometry.mixture import draw_mixture, fit_mixture, mixture_log_density
+from jaxnest.geometry.mixture import draw_white, fit_mixture, mixture_log_density
 from jaxnest.geometry.near import BOXES, count_balls, make_region, try_region
 from jaxnest.geometry.radius import draw_membership
 from jaxnest.geometry.tails import fit_squeeze
@@ -155,7 +155,8 @@ def test_mixture_draws_follow_its_density(ndim):
     target = stats.multivariate_normal(np.zeros(ndim), 0.5 + 0.5 * np.eye(ndim))
     points = jnp.array(target.rvs(3000, rng))
     mixture = jax.jit(fit_mixture, static_argnums=2)(points, points, 4)
-    draws = jax.jit(draw_mixture)(mixture, jnp.array(rng.random((ndim + 2, 100_000))))
+    white = jax.jit(draw_white)(mixture, jnp.array(rng.random((ndim + 2, 100_000))))
+    draws = mixture.frame.unwhiten(white)
     weights = np.exp(target.logpdf(draws) - jax.jit(mixture_log_density)(mixture, draws))
     assert abs(weights.mean() - 1) < 4.5 * stats.sem(weights) < 0.01
 

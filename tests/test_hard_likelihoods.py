@@ -9,12 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import KEY, assert_right
+from cases import KEY, SEED, assert_right
 from jax.scipy.stats import norm
-from scipy import special
+from scipy import special, stats
 
 import jaxnest as jn
 from jaxnest import Status
+from jaxnest.core import importance
+from jaxnest.geometry.chart import Chart
+from jaxnest.geometry.torus import blank_seam
 
 pytestmark = [
     pytest.mark.usefixtures("float32"),
@@ -134,6 +137,42 @@ def test_coarse_parameters_are_flagged():
     )
     with pytest.warns(jn.RunWarning, match="float64"):
         assert jn.run(KEY, model, sampler=jn.Rejection()).status == Status.FLOAT_RESOLUTION
+
+
+@pytest.mark.parametrize("width", [1e-5, 1e-6])
+def test_two_modes_of_few_floats_reach_the_usual_error(width):
+    def both(u, width):
+        return jnp.logaddexp(peak(u, 0.3, width), peak(u, 0.7, width)) - math.log(2)
+
+    result = jn.run(KEY, jn.Model(both, jn.priors.Uniform([0, 0], [1, 1]), (width,)))
+    assert_right(result, 0.0, most_error=0.007)
+
+
+def test_draws_from_a_thin_fit_have_true_weights():
+    """The fit's own inverse would give them other densities, and miss by up to a tenth."""
+    rng, widths = np.random.default_rng(SEED), np.repeat([1, 1e-6], [7, 3])
+    chart = Chart((False,) * 10, (True,) * 10)
+    seam, words = blank_seam(chart.periodic, jnp), jax.random.key_data(KEY)
+    for turn in stats.special_ortho_group.rvs(10, 8, random_state=rng):
+        points = jnp.array((rng.normal(size=(2000, 10)) * widths) @ turn)
+        draws = importance.draw(
+            importance.fit(points, seam, 1, chart, 1), seam, words, chart, 50_000
+        )
+        x = np.asarray(draws.points, float)
+        log_ratio = (stats.norm.logpdf(x @ turn.T, 0, widths) - stats.norm.logpdf(x)).sum(axis=1)
+        weights = np.exp(log_ratio - np.asarray(draws.log_density))
+        assert abs(weights.mean() - 1) < 4.5 * stats.sem(weights) + 0.003 < 0.03
+
+
+@pytest.mark.slow
+def test_scouts_find_a_lost_mode_that_is_very_narrow():
+    centres, widths = np.array([[-0.7], [0.6]]), np.array([[1e-4], [2e-4]])
+    model = jn.Model(
+        lambda x: jax.nn.logsumexp(norm.logpdf(x, centres, widths).sum(axis=1)),
+        jn.priors.Normal(np.zeros(6), 1.0),
+    )
+    log_z = special.logsumexp(6 * stats.norm.logpdf(centres))
+    assert_right(jn.run_many(KEY, model, 4), log_z, most_error=0.01)
 
 
 def test_nan_is_counted():

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import KEY, assert_right, last_state, line_log_z, line_model
+from cases import KEY, SEED, assert_right, last_state, line_log_z, line_model
 from jax.scipy.stats import norm
 from scipy import stats
 
@@ -161,24 +161,28 @@ def test_a_fit_tells_by_how_much_the_nested_evidence_is_too_high(excess):
     assert divergence == pytest.approx(-excess, abs=0.1)
 
 
+def climbed(climbers, height, num_steps):
+    def take_step(clock, climbers):
+        steps = peaks.next_steps(climbers, clock)
+        return peaks.climb(climbers, steps, *jax.vmap(jax.value_and_grad(height))(steps.position))
+
+    return jax.lax.fori_loop(0, num_steps, take_step, climbers)
+
+
 def test_climbers_find_each_peak_once_with_its_mass():
     def height(x):
         return jax.nn.logsumexp(norm.logpdf(x, CENTRES, WIDTHS).sum(axis=1), b=jnp.array(SHARES))
 
-    def take_step(clock, climbers):
-        position = peaks.next_positions(climbers, clock)
-        return peaks.climb(climbers, position, *jax.vmap(jax.value_and_grad(height))(position))
-
     @jax.jit
     def find(starts, founders):
         climbers = peaks.start_climbers(starts, founders, starts[::-1])
-        climbers = jax.lax.fori_loop(0, 60, take_step, climbers)
+        climbers = climbed(climbers, height, 60)
         return peaks.with_new_peaks(peaks.blank_peaks(2, jnp), climbers)
 
     starts = jax.random.uniform(KEY, (64, 2))
     found = find(starts, jnp.arange(64, dtype=np.int32))
     assert np.sum(np.isfinite(found.height)) == 2
-    np.testing.assert_allclose(found.position[:2, 0], [0.7, 0.3], atol=1e-3)
+    np.testing.assert_allclose(found.shape.centre[:2, 0], [0.7, 0.3], atol=1e-3)
     np.testing.assert_allclose(np.exp(found.log_mass[:2]), SHARES[::-1], rtol=0.4)
     assert peaks.unseen_share(found, jnp.zeros(())) == 0
     # Relatives do not confirm each other.
@@ -191,14 +195,24 @@ def test_climbers_learn_every_width_of_a_round_hill(probes, monkeypatch):
         monkeypatch.setattr(peaks, "_UNEXPECTED_CURVATURE", np.inf)
     ndim, width, rng = 60, 0.08, np.random.default_rng(0)
 
-    def take_step(clock, climbers):
-        x = peaks.next_positions(climbers, clock)
-        return peaks.climb(climbers, x, -jnp.sum((x / width) ** 2, axis=1) / 2, -x / width**2)
-
     start = rng.normal(size=(8, ndim)), np.arange(8), rng.uniform(size=(8, ndim))
-    climbers = jax.lax.fori_loop(0, 4 * ndim, take_step, peaks.start_climbers(*start))
+    climbers = climbed(peaks.start_climbers(*start), lambda x: -x @ x / 2 / width**2, 4 * ndim)
     assert climbers.has_arrived.all() and not climbers.radius.any()
-    assert (np.linalg.eigvalsh(climbers.covariance).max() < (4 * width) ** 2) == probes
+    assert (np.linalg.svdvals(climbers.axes).max() < 4 * width) == probes
+
+
+@pytest.mark.usefixtures("float32")
+def test_climbers_learn_a_very_narrow_hill_in_float32():
+    widths, rng = np.geomspace(3e-6, 1e-4, 6), np.random.default_rng(SEED)
+    centre, turn = rng.normal(size=6), stats.special_ortho_group.rvs(6, random_state=rng)
+    start = jnp.array(rng.normal(size=(50, 6))), jnp.arange(50), jnp.array(rng.random((50, 6)))
+    climbers = climbed(
+        peaks.start_climbers(*start),
+        lambda x: norm.logpdf((x - centre) @ turn, 0, widths).sum(),
+        54,
+    )
+    log_volumes = np.linalg.slogdet(np.asarray(climbers.axes, float))[1]
+    assert np.mean(climbers.has_arrived & (abs(log_volumes - np.log(widths).sum()) < 1)) > 0.8
 
 
 def test_climbers_seldom_take_a_curved_ridge_for_a_peak():
@@ -212,12 +226,8 @@ def test_climbers_seldom_take_a_curved_ridge_for_a_peak():
     def height(z):
         return -(jnp.sum((decays(z) - data) ** 2) + z @ z) / 2
 
-    def take_step(clock, climbers):
-        z = peaks.next_positions(climbers, clock)
-        return peaks.climb(climbers, z, *jax.vmap(jax.value_and_grad(height))(z))
-
     start = rng.normal(size=(200, 6)), np.arange(200), rng.uniform(size=(200, 6))
-    climbers = jax.lax.fori_loop(0, 200, take_step, peaks.start_climbers(*start))
+    climbers = climbed(peaks.start_climbers(*start), height, 200)
     curvatures, axes = np.linalg.eigh(jax.jit(jax.vmap(jax.hessian(height)))(climbers.position))
     slopes = np.einsum("nij,ni->nj", axes, climbers.gradient)
     left_to_gain = np.sum(slopes**2 / np.abs(curvatures), axis=1)[climbers.has_arrived] / 2

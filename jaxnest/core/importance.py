@@ -14,8 +14,13 @@ from jax import Array, lax
 from jaxnest.core.settings import Settings
 from jaxnest.geometry.chart import Chart
 from jaxnest.geometry.ellipsoids import Ellipsoid
-from jaxnest.geometry.factors import cholesky_with_inverse
-from jaxnest.geometry.mixture import Mixture, draw_mixture, fit_mixture, mixture_log_density
+from jaxnest.geometry.mixture import (
+    Mixture,
+    draw_white,
+    fit_mixture,
+    log_density_at_white,
+    mixture_log_density,
+)
 from jaxnest.geometry.peaks import Peaks
 from jaxnest.geometry.torus import Seam
 from jaxnest.numerics.arrays import matmul
@@ -55,10 +60,6 @@ def num_components(settings: Settings) -> int:
     return min(max(affordable, 1), _MAX_COMPONENTS)
 
 
-def _density_over_prior(mixture: Mixture, normal: Array) -> Array:
-    return mixture_log_density(mixture, normal) - log_normal_density(normal)
-
-
 @kernel(3, 4)
 def fit(points: Array, seam: Seam, num_used: Array, chart: Chart, count: int) -> Mixture:
     """A mixture with room for `count` components."""
@@ -87,15 +88,16 @@ def better_fit(
     if count == 1:
         return judged(jnp.int32(1))[0]
     fits, (of_many, of_one) = lax.map(judged, np.array([count, 1], np.int32))
-    return jax.tree.map(lambda both: jnp.where(of_one < of_many, both[1], both[0]), fits)
+    return jax.tree.map(lambda both: jnp.where(of_many < of_one, both[0], both[1]), fits)
 
 
 @kernel()
 def weigh_peaks(mixture: Mixture, peaks: Peaks, log_z: Array, is_measured: Array) -> Array:
     """Each peak's share of the draws: its mass, as far as the mixture does not cover it."""
-    covered = jnp.exp(mixture_log_density(mixture, peaks.position) + log_z - peaks.height)
+    position = peaks.shape.centre
+    covered = jnp.exp(mixture_log_density(mixture, position) + log_z - peaks.height)
     weights = jnp.exp(jnp.minimum(peaks.log_mass - log_z, 0)) * (1 - covered / _COVERED)
-    largest = _LARGEST_LOG_SHARE + _LOG_SHARE_PER_DIMENSION * peaks.position.shape[1]
+    largest = _LARGEST_LOG_SHARE + _LOG_SHARE_PER_DIMENSION * position.shape[1]
     is_misshapen = is_measured & (peaks.log_mass - log_z > largest)
     weights = jnp.where((weights > _LEAST_PEAK_WEIGHT) & ~is_misshapen, weights, 0)
     return weights / jnp.maximum(1 + jnp.sum(weights), 2 * jnp.sum(weights))
@@ -103,9 +105,11 @@ def weigh_peaks(mixture: Mixture, peaks: Peaks, log_z: Array, is_measured: Array
 
 @kernel()
 def with_peaks(mixture: Mixture, peaks: Peaks, weights: Array) -> Mixture:
-    frame, (factors, inverses) = mixture.frame, cholesky_with_inverse(peaks.covariance)
+    frame, shape = mixture.frame, peaks.shape
     added = Ellipsoid(
-        frame.whiten(peaks.position), matmul(factors, frame.inverse), matmul(frame.axes, inverses)
+        frame.whiten(shape.centre),
+        matmul(shape.axes, frame.inverse),
+        matmul(frame.axes, shape.inverse),
     )
 
     def join(fitted: Array, new: Array) -> Array:
@@ -121,19 +125,21 @@ def with_peaks(mixture: Mixture, peaks: Peaks, weights: Array) -> Mixture:
 
 @kernel(3)
 def log_density(mixture: Mixture, seam: Seam, points: Array, chart: Chart) -> Array:
-    return _density_over_prior(mixture, chart.to_normal(points, seam))
+    normal = chart.to_normal(points, seam)
+    return mixture_log_density(mixture, normal) - log_normal_density(normal)
 
 
 def _draws(
     mixture: Mixture, seam: Seam, uniform: Array, luck: Array, chart: Chart
 ) -> ImportanceDraws:
-    normal = draw_mixture(mixture, uniform)
+    white = draw_white(mixture, uniform)
+    normal = mixture.frame.unwhiten(white)
     points = chart.from_normal(normal, seam)
     valid = in_support(points, chart.normal)
     return ImportanceDraws(
         points=jnp.where(valid[:, None], points, 0.5),
         valid=valid,
-        log_density=_density_over_prior(mixture, normal),
+        log_density=log_density_at_white(mixture, white) - log_normal_density(normal),
         luck=luck,
         factor=jnp.ones((), points.dtype),
     )

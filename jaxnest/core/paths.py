@@ -18,9 +18,8 @@ from jax import Array, lax
 
 from jaxnest.geometry.chart import Chart
 from jaxnest.geometry.ellipsoids import Ellipsoid
-from jaxnest.geometry.factors import cholesky_with_inverse
 from jaxnest.geometry.isokinetic import turned, with_full_speed
-from jaxnest.geometry.mixture import Mixture, draw_mixture, mixture_log_density
+from jaxnest.geometry.mixture import Mixture, draw_white, framed_by_widths, log_density_at_white
 from jaxnest.geometry.tails import Squeeze
 from jaxnest.geometry.torus import Seam
 from jaxnest.numerics.arrays import matmul, once
@@ -76,7 +75,7 @@ class Paths(NamedTuple):
     frame: Ellipsoid
     """The moves' metric. With one mode, it is also the fit."""
     modes: Mixture
-    """q, if it has several modes. Otherwise its weights are zero."""
+    """q in that frame, if it has several modes. Otherwise its weights are zero."""
     spot: Spot
     position: Array
     """Of the move under way, with its `velocity` and its `step`."""
@@ -190,16 +189,14 @@ def start_paths(
     course: Course,
 ) -> Paths:
     """q is wider than the fit: a path gains little weight from a tail that q has cut off."""
-    ndim, frame, components = len(seam.offset), gaussian, modes.components
-    modes = modes._replace(components=components.scaled(_widening(ndim)))
+    ndim, frame = len(seam.offset), gaussian
+    if len(modes.weights) > 1:
+        modes = select(modes.weights.any(), framed_by_widths(modes), modes)
+    modes = modes._replace(components=modes.components.scaled(_widening(ndim)))
     uniform = open_uniform(words, (ndim + 2, course.num_forward))
     drawn = to_gaussian(uniform[:ndim]).T * _widening(ndim)
     if len(modes.weights) > 1:
-        stacked = (jnp.sqrt(modes.weights)[:, None, None] * components.axes).reshape(-1, ndim)
-        axes, inverse = cholesky_with_inverse(matmul(stacked.T, stacked))
-        centre, outer, outer_inverse = modes.frame
-        within = Ellipsoid(centre, matmul(axes, outer), matmul(outer_inverse, inverse))
-        from_modes = within, within.whiten(draw_mixture(modes, uniform))
+        from_modes = modes.frame, draw_white(modes, uniform)
         frame, drawn = select(modes.weights.any(), from_modes, (frame, drawn))
     samples = squeeze.apply(course.chart.to_normal(samples, seam))
     position = jnp.concatenate([drawn, frame.whiten(samples)])
@@ -219,8 +216,8 @@ def _q(paths: Paths) -> tuple[Array, Array]:
         return log_normal_density(position / widening) - log_det, -position / widening**2
 
     def of_modes() -> tuple[Array, Array]:
-        log_q, pull_back = jax.vjp(lambda z: mixture_log_density(paths.modes, z), paths.normal)
-        return log_q, matmul(pull_back(jnp.ones_like(log_q))[0], frame.axes.T)
+        log_q, pull_back = jax.vjp(lambda z: log_density_at_white(paths.modes, z), position)
+        return log_q, pull_back(jnp.ones_like(log_q))[0]
 
     if paths.room == 1:
         return of_one_mode()
@@ -259,7 +256,7 @@ def drift(
         lambda: paths,
     )
     position = paths.position + paths.step[:, None] * paths.velocity
-    normal = paths.squeeze.undo(paths.frame.centre + matmul(position, paths.frame.axes))
+    normal = paths.squeeze.undo(paths.frame.unwhiten(position))
     points = course.chart.from_normal(normal, seam)
     valid = in_support(points, course.chart.normal)
     candidates = Candidates(jnp.where(valid[:, None], points, 0.5), valid)

@@ -52,7 +52,9 @@ def tell_probes(probes: Probes, values: Array, normal: Flags) -> tuple[Array, Ar
     # The last float below 1 misplaces the face, which matters to a posterior that leans on it.
     face = xp.sum(xp.where(np.array(normal), 0, limits.epsneg / xp.mean(1 - probes.points, axis=0)))
     coarse = xp.mean(~(steps < _COARSE_STEP)) > _COARSE_SHARE
-    return coarse | (spacing > _LARGEST_SPACING), rounding_variance(spacing) + face**2
+    # Noise in the points averages out of their weights only to first order.
+    bias = xp.mean(xp.fmin(steps, _COARSE_STEP) ** 2) / 2
+    return coarse | (spacing > _LARGEST_SPACING), rounding_variance(spacing) + face**2 + bias**2
 
 
 def is_pinned(live: Array) -> Array:

@@ -22,10 +22,11 @@ from jaxnest.geometry.ellipsoids import fit_covariance
 from jaxnest.geometry.norms import squared_distances
 from jaxnest.geometry.peaks import (
     Climbers,
+    Steps,
     blank_peaks,
     climb,
     hold_samples,
-    next_positions,
+    next_steps,
     start_climbers,
     unseen_share,
     with_new_peaks,
@@ -59,7 +60,7 @@ _GOLDEN_RATIO = (5**0.5 - 1) / 2
 class Trials(NamedTuple):
     points: Array
     valid: Array
-    position: Array
+    steps: Steps
 
 
 def blank_scouting(settings: Settings, xp: Any) -> Scouting:
@@ -69,7 +70,7 @@ def blank_scouting(settings: Settings, xp: Any) -> Scouting:
         position=vectors,
         height=numbers,
         gradient=vectors,
-        covariance=xp.zeros((count, ndim, ndim), float_dtype()),
+        axes=xp.zeros((count, ndim, ndim), float_dtype()),
         radius=numbers,
         has_arrived=xp.zeros(count, bool),
         founder=xp.zeros(count, np.int32),
@@ -95,18 +96,18 @@ def _start(words: Array, points: Array, founders: Array, seam: Seam, chart: Char
 
 @kernel(3)
 def _trials(climbers: Climbers, clock: Array, seam: Seam, chart: Chart) -> Trials:
-    position = next_positions(climbers, clock)
-    points = chart.from_normal(position, seam)
+    steps = next_steps(climbers, clock)
+    points = chart.from_normal(steps.position, seam)
     valid = (climbers.radius > 0) & in_support(points, chart.normal)
-    return Trials(points=jnp.where(valid[:, None], points, 0.5), valid=valid, position=position)
+    return Trials(points=jnp.where(valid[:, None], points, 0.5), valid=valid, steps=steps)
 
 
 @kernel(5)
 def _climb(
-    climbers: Climbers, position: Array, values: Array, gradients: Array, seam: Seam, chart: Chart
+    climbers: Climbers, steps: Steps, values: Array, gradients: Array, seam: Seam, chart: Chart
 ) -> Climbers:
-    gradients = chart.normal_gradient(gradients, position, seam) - position
-    return climb(climbers, position, values + log_normal_density(position), gradients)
+    gradients = chart.normal_gradient(gradients, steps.position, seam) - steps.position
+    return climb(climbers, steps, values + log_normal_density(steps.position), gradients)
 
 
 _with_new_peaks, _hold_samples = kernel()(with_new_peaks), kernel()(hold_samples)
@@ -229,7 +230,7 @@ class Wave:
     def tell(self, request: Trials, answer: tuple[Array, Array]) -> Self:
         tally, values = count_values(self.tally, answer[0], request.valid, self.cost, explores=True)
         climbers = _climb(
-            self.scouting.climbers, request.position, values, answer[1], self.seam, self.chart
+            self.scouting.climbers, request.steps, values, answer[1], self.seam, self.chart
         )
         scouting = self.scouting._replace(climbers=climbers, clock=self.scouting.clock + 1)
         return replace(self, tally=tally, scouting=scouting)

@@ -144,7 +144,7 @@ def _in_new_unit(
 def _at_peaks(state: State, refinement: Refinement) -> tuple[Samples, Array] | None:
     if state.scouting is None:
         return None
-    position, height = to_host(state.scouting.peaks)[:2]
+    position, height = to_host((state.scouting.peaks.shape.centre, state.scouting.peaks.height))
     points = state.settings.chart.from_normal(position, refinement.seam)
     return Samples(points, height - log_normal_density(position)), refinement.peak_weights
 

@@ -28,6 +28,9 @@ class Ellipsoid(NamedTuple):
     def whiten(self, points: Array) -> Array:
         return matmul(points - self.centre, self.inverse)
 
+    def unwhiten(self, white: Array) -> Array:
+        return self.centre + matmul(white, self.axes)
+
     def squared_norm(self, points: Array) -> Array:
         return jnp.sum(self.whiten(points) ** 2, axis=-1)
 
@@ -76,9 +79,12 @@ def fit_widths(points: Array) -> Ellipsoid:
 def scatter_matrix(white: Array, mean: Array, weights: Array) -> Array:
     """The weighted sum of the residuals' outer products, for one or a batch of weighted means.
 
-    They sum to zero, so one factor can be the points themselves, and a batch is one product.
+    One factor is the points themselves, so that a batch is one product. The residuals' sum is then
+    taken out: the rounding of the mean would swamp the variance of a narrow cluster.
     """
-    scatter = matmul((white.T - mean[..., None]) * weights[..., None, :], white)
+    residuals = (white.T - mean[..., None]) * weights[..., None, :]
+    moments = matmul(residuals, jnp.concatenate([white, jnp.ones_like(white[:, :1])], axis=1))
+    scatter = moments[..., :-1] - moments[..., -1:] * mean[..., None, :]
     return (scatter + scatter.mT) / 2
 
 

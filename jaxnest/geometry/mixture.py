@@ -61,8 +61,11 @@ def _fit_components(white: Array, shares: Array) -> tuple[Ellipsoid, Array]:
     scatter = scatter_matrix(white, means, shares)
     spread = jnp.abs(diagonal_of(scatter))
     # Correlations shrink by a few points' worth, and near-empty components borrow a width.
-    pooled = jnp.sum(spread, axis=0) / count + jnp.finfo(white.dtype).eps ** 2
+    eps = jnp.finfo(white.dtype).eps
+    pooled = jnp.sum(spread, axis=0) / count + eps**2
     ridge = (spread * (0.5 + ndim / 4) + pooled) / (sizes[:, None] + 1) + 1e-5 * spread
+    # A narrow component far from the centre has a scatter that is rounded by about this.
+    ridge += eps * jnp.abs(means) * jnp.sqrt(spread * sizes[:, None])
     covariances = (scatter + ridge[:, :, None] * np.eye(ndim, dtype=white.dtype)) / jnp.maximum(
         sizes, 1
     )[:, None, None]
@@ -104,10 +107,15 @@ def fit_mixture(
     return lax.fori_loop(0, passes, improve, start)[1]
 
 
-def mixture_log_density(mixture: Mixture, points: Array) -> Array:
-    ndim = points.shape[1]
+def log_density_at_white(mixture: Mixture, white: Array) -> Array:
+    """The density of the points that the frame makes of `white`.
+
+    Draws must get theirs here. A thin frame's inverse is rounded so coarsely that whitening a draw
+    again would give the density of another mixture, and bias the weights.
+    """
+    ndim = white.shape[1]
     log_heights = (jnp.log(mixture.weights) - mixture.components.log_det)[:, None]
-    halves = 0.5 * squared_norms(mixture.components, mixture.frame.whiten(points))
+    halves = 0.5 * squared_norms(mixture.components, white)
     widening = _widening(ndim)
     narrow = log_heights + math.log1p(-_WIDE_SHARE) - halves
     wide = log_heights + math.log(_WIDE_SHARE) - ndim * math.log(widening) - halves / widening**2
@@ -116,6 +124,25 @@ def mixture_log_density(mixture: Mixture, points: Array) -> Array:
         sum(jnp.exp((part - top).astype(jnp.float32)) for part in (narrow, wide)), axis=0
     )
     return top + jnp.log(total) - mixture.frame.log_det - ndim / 2 * math.log(2 * math.pi)
+
+
+def mixture_log_density(mixture: Mixture, points: Array) -> Array:
+    return log_density_at_white(mixture, mixture.frame.whiten(points))
+
+
+def framed_by_widths(mixture: Mixture) -> Mixture:
+    """The same density, in the frame of its components' mean covariance."""
+    components, (centre, outer, outer_inverse) = mixture.components, mixture.frame
+    stacked = (jnp.sqrt(mixture.weights)[:, None, None] * components.axes).reshape(-1, len(centre))
+    axes, inverse = cholesky_with_inverse(matmul(stacked.T, stacked))
+    return mixture._replace(
+        frame=Ellipsoid(centre, matmul(axes, outer), matmul(outer_inverse, inverse)),
+        components=Ellipsoid(
+            matmul(components.centre, inverse),
+            matmul(components.axes, inverse),
+            matmul(axes, components.inverse),
+        ),
+    )
 
 
 def _each_by(vectors: Array, matrices: Array, which: Array) -> Array:
@@ -127,11 +154,10 @@ def _each_by(vectors: Array, matrices: Array, which: Array) -> Array:
     return rows(every, jnp.arange(len(vectors)) * count + which)
 
 
-def draw_mixture(mixture: Mixture, uniform: Array) -> Array:
-    """Map uniform numbers of shape (d + 2, n) to n draws."""
+def draw_white(mixture: Mixture, uniform: Array) -> Array:
+    """Map uniform numbers of shape (d + 2, n) to n draws in the frame's whitened space."""
     ndim = len(uniform) - 2
     which = jnp.sum(uniform[-1, :, None] > running_sum(mixture.weights)[:-1], axis=1)
     scale = jnp.where(uniform[-2] < _WIDE_SHARE, _widening(ndim), 1)
     noise = (to_gaussian(uniform[:ndim]) * scale).T
-    white = rows(mixture.components.centre, which) + _each_by(noise, mixture.components.axes, which)
-    return mixture.frame.centre + matmul(white, mixture.frame.axes)
+    return rows(mixture.components.centre, which) + _each_by(noise, mixture.components.axes, which)

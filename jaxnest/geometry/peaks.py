@@ -1,4 +1,8 @@
-"""The peaks of a density, found by many climbers at once, each with its own BFGS curvature."""
+"""The peaks of a density, found by many climbers at once, each with its own BFGS curvature.
+
+They hold a square root of the covariance. In float32, the covariance itself would be lost to
+rounding on any hill that is a few thousand times narrower than the prior.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -7,16 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnest.geometry.factors import cholesky_with_inverse
+from jaxnest.geometry.ellipsoids import Ellipsoid, sphere
+from jaxnest.geometry.factors import gram_schmidt_with_inverse
 from jaxnest.numerics.arrays import float_dtype, matmul
-from jaxnest.numerics.staging import array_module
+from jaxnest.numerics.staging import array_module, select
 
 NUM_PEAKS = 32
 # A climber starts with steps this short, so that it stays on its own hill, however narrow.
 _FIRST_RADIUS = 1e-3
 # The radius grows and shrinks by this, up to one standard deviation of the prior.
 _RADIUS_FACTOR = 3
-# It has arrived when it expects to gain less than this, or than these floats of its height.
+# It has arrived when it expects to gain less than this, or than these floats of its height and
+# one of its position.
 _LEAST_GAIN, _LEAST_GAIN_IN_FLOATS = 1e-4, 20
 # On a round hill it arrives long before it has learned every direction. So it then probes around
 # the peak, at most this far in standard deviations, while it finds this much more curvature.
@@ -31,8 +37,8 @@ class Climbers(NamedTuple):
     position: Array
     height: Array
     gradient: Array
-    covariance: Array
-    """The estimate of minus the inverse Hessian."""
+    axes: Array
+    """One a row. `axes.T @ axes` is the estimate of minus the inverse Hessian."""
     radius: Array
     """The longest step that it will try; 0 once it has stopped."""
     has_arrived: Array
@@ -40,13 +46,19 @@ class Climbers(NamedTuple):
     """Climbers of one founder are relatives."""
 
 
+class Steps(NamedTuple):
+    position: Array
+    heading: Array
+    """The unit vector of the step, in the climber's own axes."""
+
+
 class Peaks(NamedTuple):
     """The highest that are known, each with Laplace's approximation."""
 
-    position: Array
+    shape: Ellipsoid
+    """A batch: the positions and the standard deviations."""
     height: Array
     """-inf in the unused rows."""
-    covariance: Array
     log_mass: Array
     founder: Array
     is_confirmed: Array
@@ -55,10 +67,10 @@ class Peaks(NamedTuple):
 
 def blank_peaks(ndim: int, xp: Any) -> Peaks:
     never = xp.full(NUM_PEAKS, -np.inf, float_dtype())
+    identity = xp.tile(xp.eye(ndim, dtype=never.dtype), (NUM_PEAKS, 1, 1))
     return Peaks(
-        position=xp.zeros((NUM_PEAKS, ndim), never.dtype),
+        shape=Ellipsoid(xp.zeros((NUM_PEAKS, ndim), never.dtype), identity, identity),
         height=never,
-        covariance=xp.tile(xp.eye(ndim, dtype=never.dtype), (NUM_PEAKS, 1, 1)),
         log_mass=never,
         founder=xp.zeros(NUM_PEAKS, np.int32),
         is_confirmed=xp.zeros(NUM_PEAKS, bool),
@@ -74,7 +86,7 @@ def start_climbers(position: Array, founder: Array, uniform: Array) -> Climbers:
         position=position,
         height=xp.full(count, -np.inf, position.dtype),
         gradient=xp.zeros_like(position),
-        covariance=(1 - uniform / 2)[:, None] * xp.eye(ndim, dtype=position.dtype),
+        axes=xp.sqrt(1 - uniform / 2)[:, None] * xp.eye(ndim, dtype=position.dtype),
         radius=xp.full(count, _FIRST_RADIUS, position.dtype),
         has_arrived=xp.zeros(count, bool),
         founder=founder,
@@ -89,36 +101,39 @@ def _dot(a: Array, b: Array) -> Array:
     return jnp.sum(a * b, axis=1)
 
 
-def next_positions(climbers: Climbers, clock: Array) -> Array:
+def next_steps(climbers: Climbers, clock: Array) -> Steps:
     """A probe is Newton's step for a made-up gradient, so it goes where the hill seems widest."""
     axes, probes = np.arange(1, climbers.position.shape[1] + 1), climbers.has_arrived
     made_up = jnp.cos(_GOLDEN_ANGLE * (axes * (clock + 1)).astype(climbers.gradient.dtype))
     gradient = jnp.where(probes[:, None], made_up, climbers.gradient)
-    newton = _times(climbers.covariance, gradient)
-    most = jnp.where(probes, _LONGEST_PROBE * lax.rsqrt(_dot(newton, gradient)), 1)
+    white = _times(climbers.axes, gradient)
+    newton = jnp.sum(climbers.axes * white[:, :, None], axis=1)
+    to_unit = lax.rsqrt(_dot(white, white))
+    most = jnp.where(probes, _LONGEST_PROBE * to_unit, 1)
     share = jnp.fmin(climbers.radius * lax.rsqrt(_dot(newton, newton)), most)
-    return climbers.position + newton * share[:, None]
+    return Steps(climbers.position + newton * share[:, None], white * to_unit[:, None])
 
 
-def climb(climbers: Climbers, position: Array, height: Array, gradient: Array) -> Climbers:
-    """A step that fails teaches nothing of the curvature, as it may have left the hill."""
+def climb(climbers: Climbers, steps: Steps, height: Array, gradient: Array) -> Climbers:
+    """A step that fails may have left the hill, so it counts only if it shows a sharper bend."""
     eps = jnp.finfo(height.dtype).eps
-    probes = climbers.has_arrived
+    probes, position = climbers.has_arrived, steps.position
     rises = (height > climbers.height) & jnp.isfinite(_dot(gradient, gradient)) & ~probes
     step, change = position - climbers.position, climbers.gradient - gradient
     bend, length = _dot(step, change), jnp.sqrt(_dot(step, step))
-    turned = _times(climbers.covariance, change)
-    along = (step * ((1 + _dot(change, turned) / bend) / 2)[:, None] - turned) / bend[:, None]
-    update = along[:, :, None] * step[:, None] + step[:, :, None] * along[:, None]
-    is_sharper = jnp.isfinite(height) & (_dot(change, turned) > _UNEXPECTED_CURVATURE * bend)
-    learns = jnp.where(probes, is_sharper, rises) & (bend > 0) & jnp.isfinite(_dot(along, along))
-    covariance = climbers.covariance + jnp.where(learns[:, None, None], update, 0)
+    turned = _times(climbers.axes, change)
+    along = steps.heading * lax.rsqrt(bend)[:, None] - turned / bend[:, None]
+    update = along[:, :, None] * step[:, None]
+    is_sharper = jnp.isfinite(height) & (_dot(turned, turned) > _UNEXPECTED_CURVATURE * bend)
+    learns = (rises | is_sharper) & (bend > 0) & jnp.isfinite(_dot(along, along))
+    axes = climbers.axes + jnp.where(learns[:, None, None], update, 0)
 
     # On a curved ridge the estimate can collapse, so the last step's own curvature must agree.
-    by_estimate = jnp.abs(_dot(gradient, _times(covariance, gradient)))
+    by_estimate = jnp.sum(_times(axes, gradient) ** 2, axis=1)
     by_step = _dot(gradient, gradient) * length * lax.rsqrt(_dot(change, change))
     gain = jnp.fmax(by_estimate, by_step) / 2
-    least_gain = jnp.maximum(_LEAST_GAIN, _LEAST_GAIN_IN_FLOATS * eps * jnp.abs(height))
+    rounding = _LEAST_GAIN_IN_FLOATS * jnp.abs(height) + _dot(abs(gradient), 1 + abs(position))
+    least_gain = jnp.maximum(_LEAST_GAIN, eps * rounding)
     arrives = rises & (gain < least_gain)
     radius = jnp.where(
         rises, jnp.clip(_RADIUS_FACTOR * length, climbers.radius, 1), length / _RADIUS_FACTOR
@@ -128,7 +143,7 @@ def climb(climbers: Climbers, position: Array, height: Array, gradient: Array) -
         position=jnp.where(rises[:, None], position, climbers.position),
         height=jnp.where(rises, height, climbers.height),
         gradient=jnp.where(rises[:, None], gradient, climbers.gradient),
-        covariance=covariance,
+        axes=axes,
         radius=jnp.where(radius > eps, radius, 0),
         has_arrived=climbers.has_arrived | arrives,
         founder=climbers.founder,
@@ -137,13 +152,13 @@ def climb(climbers: Climbers, position: Array, height: Array, gradient: Array) -
 
 def with_new_peaks(peaks: Peaks, climbers: Climbers) -> Peaks:
     """The highest of the old peaks and of the climbers' ends, without those that are one."""
-    ndim = peaks.position.shape[1]
-    position, height, covariance, founder, is_confirmed = (
+    ndim = climbers.position.shape[1]
+    position, height, axes, founder, is_confirmed = (
         jnp.concatenate(pair)
         for pair in (
-            (peaks.position, climbers.position),
+            (peaks.shape.centre, climbers.position),
             (peaks.height, jnp.where(climbers.has_arrived, climbers.height, -jnp.inf)),
-            (peaks.covariance, climbers.covariance),
+            (peaks.shape.axes, climbers.axes),
             (peaks.founder, climbers.founder),
             (peaks.is_confirmed, jnp.zeros_like(climbers.has_arrived)),
         )
@@ -151,16 +166,14 @@ def with_new_peaks(peaks: Peaks, climbers: Climbers) -> Peaks:
 
     def take_highest(left: Array, _: None) -> tuple[Array, Peaks]:
         top = jnp.argmax(left)
-        factor, inverse = cholesky_with_inverse(covariance[top])
-        white = matmul(position - position[top], inverse)
-        is_near = (_dot(white, white) < ndim + 4) | (jnp.arange(len(left)) == top)
+        shape = Ellipsoid(position[top], *gram_schmidt_with_inverse(axes[top]))
+        is_near = (shape.squared_norm(position) < ndim + 4) | (jnp.arange(len(left)) == top)
         is_alike = jnp.abs(height - left[top]) < _SAME_HEIGHT
-        log_mass = left[top] + jnp.sum(jnp.log(jnp.diag(factor))) + ndim / 2 * math.log(2 * math.pi)
+        log_mass = left[top] + shape.log_det + ndim / 2 * math.log(2 * math.pi)
         is_sound = jnp.isfinite(log_mass)
         peak = Peaks(
-            position=position[top],
+            shape=select(is_sound, shape, sphere(shape.centre, 1)),
             height=jnp.where(is_sound, left[top], -jnp.inf),
-            covariance=jnp.where(is_sound, covariance[top], np.eye(ndim, dtype=left.dtype)),
             log_mass=jnp.where(is_sound, log_mass, -jnp.inf),
             founder=founder[top],
             is_confirmed=jnp.any(is_alike & (is_confirmed | (founder != founder[top]))),
@@ -172,7 +185,7 @@ def with_new_peaks(peaks: Peaks, climbers: Climbers) -> Peaks:
 
 def hold_samples(peaks: Peaks, position: Array, founder: Array) -> Array:
     """For each peak, whether one of these samples lies on it and is no relative of its finder."""
-    white = matmul(position - peaks.position[:, None], cholesky_with_inverse(peaks.covariance)[1])
+    white = matmul(position - peaks.shape.centre[:, None], peaks.shape.inverse)
     is_near = jnp.sum(white**2, axis=2) < 2 * position.shape[1] + 4
     return jnp.any(is_near & (founder != peaks.founder[:, None]), axis=1)
 

@@ -136,7 +136,7 @@ SCRATCH_LAYOUTS = {
     "proposal": 1,
     "shear": 1,
     "screen": 1,
-    "peaks": 1,
-    "climbers": 1,
-    "annealing": 2,
+    "peaks": 2,
+    "climbers": 2,
+    "annealing": 3,
 }
