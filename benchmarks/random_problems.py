@@ -78,11 +78,13 @@ def main() -> None:
         "--num-live", type=int, help="400 gives the runs of --jit, but compiles less"
     )
     parser.add_argument("--frugal", action="store_true", help="as from_numpy runs by default")
+    parser.add_argument("--float32", action="store_true", help="JAX's default precision")
     parser.add_argument("--dimensions", type=int, nargs="+", default=DIMENSIONS)
     parser.add_argument("--count", type=int, default=500)
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--log", type=Path, help="keeps each run, so that the script can go on")
     options = parser.parse_args()
+    jax.config.update("jax_enable_x64", not options.float32)
     print(machine())
     has_log = options.log is not None and options.log.exists()
     runs = [json.loads(line) for line in options.log.read_text().splitlines()] if has_log else []
