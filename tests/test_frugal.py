@@ -79,7 +79,9 @@ def test_screened_draws_are_exact_whatever_the_surrogate(centre):
     screen = blank._replace(
         surrogate=hill_at(centre, 0.05), floor=blank.floor / 10, group_size=np.int32(8)
     )
-    proposal = fit_mixture(*[jax.random.normal(KEY, (500, 2))] * 2, 1)
+    proposal = fit_mixture(
+        points := jax.random.normal(KEY, (500, 2)), jnp.full(500, -np.inf), points, 1
+    )
     words = jax.random.bits(KEY, (4,), np.uint32)
     draws = screening.draw(screen, proposal, blank_seam(FLAT, jnp), words, chart, size)
     likelihood = stats.norm.pdf(draws.points, [0.35, 0.55], 0.06).prod(axis=1)

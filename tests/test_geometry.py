@@ -154,7 +154,7 @@ def test_mixture_draws_follow_its_density(ndim):
     rng = np.random.default_rng(0)
     target = stats.multivariate_normal(np.zeros(ndim), 0.5 + 0.5 * np.eye(ndim))
     points = jnp.array(target.rvs(3000, rng))
-    mixture = jax.jit(fit_mixture, static_argnums=2)(points, points, 4)
+    mixture = jax.jit(fit_mixture, static_argnums=3)(points, target.logpdf(points), points, 4)
     white = jax.jit(draw_white)(mixture, jnp.array(rng.random((ndim + 2, 100_000))))
     draws = mixture.frame.unwhiten(white)
     weights = np.exp(target.logpdf(draws) - jax.jit(mixture_log_density)(mixture, draws))

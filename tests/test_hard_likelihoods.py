@@ -16,6 +16,7 @@ from scipy import special, stats
 import jaxnest as jn
 from jaxnest import Status
 from jaxnest.core import importance
+from jaxnest.core.slots import Samples
 from jaxnest.geometry.chart import Chart
 from jaxnest.geometry.torus import blank_seam
 
@@ -156,7 +157,11 @@ def test_draws_from_a_thin_fit_have_true_weights():
     for turn in stats.special_ortho_group.rvs(10, 8, random_state=rng):
         points = jnp.array((rng.normal(size=(2000, 10)) * widths) @ turn)
         draws = importance.draw(
-            importance.fit(points, seam, 1, chart, 1), seam, words, chart, 50_000
+            importance.fit(Samples(points, jnp.full(2000, -np.inf)), seam, 1, chart, 1),
+            seam,
+            words,
+            chart,
+            50_000,
         )
         x = np.asarray(draws.points, float)
         log_ratio = (stats.norm.logpdf(x @ turn.T, 0, widths) - stats.norm.logpdf(x)).sum(axis=1)

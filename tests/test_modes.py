@@ -12,7 +12,7 @@ from scipy import stats
 
 import jaxnest as jn
 from jaxnest.core import bridge, hills, importance, path_starts, settings
-from jaxnest.core.slots import rescaled
+from jaxnest.core.slots import Samples, rescaled
 from jaxnest.geometry import peaks
 from jaxnest.geometry.chart import Chart
 from jaxnest.geometry.torus import blank_seam
@@ -157,7 +157,8 @@ def test_a_fit_tells_by_how_much_the_nested_evidence_is_too_high(excess):
     points, others = mean + width * jax.random.normal(KEY, (2, 2000, 2))
     log_heights = np.sum(norm.logpdf(others, mean, width) - norm.logpdf(others), axis=1) - excess
     seam, chart = blank_seam(flat, jnp), Chart(flat, (True, True))
-    divergence = importance.better_fit(points, others, log_heights, seam, chart, 1)[1]
+    samples = Samples(points, jnp.full(len(points), -np.inf))
+    divergence = importance.better_fit(samples, others, log_heights, seam, chart, 1)[1]
     assert divergence == pytest.approx(-excess, abs=0.1)
 
 

@@ -55,7 +55,8 @@ def with_posterior(state: State, points: Any, weights: Any) -> State:
     size = min(int(1 / np.sum(weights**2)) + 1, state.settings.num_slots)
     samples: Any = rows(points, systematic_indices(0.5, weights, size)), np.ones(size, points.dtype)
     points, weights = pad_rows(samples, state.settings.num_slots)
-    slots = state.refinement.slots._replace(points=points, weights=weights)
+    unknown: Any = np.full_like(weights, -np.inf)
+    slots = state.refinement.slots._replace(points=points, log_likelihood=unknown, weights=weights)
     return replace(state, refinement=state.refinement._replace(slots=slots))
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnest.core.settings import Settings
+from jaxnest.core.slots import Samples
 from jaxnest.geometry.chart import Chart
 from jaxnest.geometry.ellipsoids import Ellipsoid
 from jaxnest.geometry.mixture import (
@@ -35,6 +36,8 @@ _POINTS_PER_PARAMETER, _SPARE_POINTS = 3, 12
 _MAX_COMPONENTS = 96
 # About the cap of a stage, so that fits are compared by what their draws would bring.
 _LARGEST_WEIGHT = 100.0
+# Even draws gain more on one Gaussian, which has no jumps from component to component.
+_HANDICAP = 1.1
 # A peak needs no draws of its own where the mixture reaches this share of its height.
 _COVERED = 0.5
 # Nor if they would be fewer than this share. Together, peaks get at most half.
@@ -61,26 +64,27 @@ def num_components(settings: Settings) -> int:
 
 
 @kernel(3, 4)
-def fit(points: Array, seam: Seam, num_used: Array, chart: Chart, count: int) -> Mixture:
-    """A mixture with room for `count` components."""
-    normal = chart.to_normal(points, seam)
+def fit(samples: Samples, seam: Seam, num_used: Array, chart: Chart, count: int) -> Mixture:
+    """A mixture with room for `count` components. An ln L that is not known is given as -inf."""
+    normal = chart.to_normal(samples.points, seam)
+    heights = samples.log_likelihood - jnp.max(samples.log_likelihood)
     # The cube shows the gaps between modes best, but a far tail has no floats there.
     seeding = jnp.where(jnp.array(chart.normal), normal / 4, normal_cdf(normal))
-    return fit_mixture(normal, seeding, count, num_used)
+    return fit_mixture(normal, heights + log_normal_density(normal), seeding, count, num_used)
 
 
 @kernel(4, 5)
 def better_fit(
-    points: Array, others: Array, log_heights: Array, seam: Seam, chart: Chart, count: int
+    samples: Samples, others: Array, log_heights: Array, seam: Seam, chart: Chart, count: int
 ) -> tuple[Mixture, Array]:
     """Of `count` components or of one, whichever leaves smaller weights at `others` of the
-    posterior, where ln (L / Z) is known. Many would fit only the noise of a Gaussian posterior.
+    posterior, where ln (L / Z) is known.
 
     Also the mean of those log weights. It is a divergence, so below 0 it shows that Z is too high.
     """
 
     def judged(num_used: Array) -> tuple[tuple[Mixture, Array], Array]:
-        mixture = fit(points, seam, num_used, chart, count)
+        mixture = fit(samples, seam, num_used, chart, count)
         log_weights = log_heights - log_density(mixture, seam, others, chart)
         mean_weight = jnp.mean(jnp.fmin(jnp.exp(log_weights), _LARGEST_WEIGHT))
         return (mixture, jnp.mean(log_weights)), mean_weight
@@ -88,7 +92,8 @@ def better_fit(
     if count == 1:
         return judged(jnp.int32(1))[0]
     fits, (of_many, of_one) = lax.map(judged, np.array([count, 1], np.int32))
-    return jax.tree.map(lambda both: jnp.where(of_many < of_one, both[0], both[1]), fits)
+    are_better = _HANDICAP * of_many < of_one
+    return jax.tree.map(lambda both: jnp.where(are_better, both[0], both[1]), fits)
 
 
 @kernel()

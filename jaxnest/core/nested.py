@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxnest.core.screening import Samples
+from jaxnest.core.slots import Samples
 from jaxnest.core.state import State, num_nested, used_part
 from jaxnest.geometry.torus import Seam, fit_seam
-from jaxnest.numerics.arrays import rows, systematic_indices
+from jaxnest.numerics.arrays import systematic_indices
 from jaxnest.numerics.kernels import kernel
 from jaxnest.numerics.staging import array_module, branch, to_host
 from jaxnest.results.evidence import importance_weights
@@ -43,22 +43,30 @@ def by_effective_size(weights: Array) -> Array:
     return weights * array_module(weights).where(ratio > 0, ratio, 0)
 
 
-def resampled(sources: Sequence[tuple[Array, Array]], size: int, offset: Array | float) -> Array:
-    """Equally weighted points, from pairs of points and their weights."""
+def nested_samples(state: State) -> Samples:
+    return Samples(*used_part(state)[0][:2])
+
+
+def resampled(
+    sources: Sequence[tuple[Samples, Array]], size: int, offset: Array | float = 0.5
+) -> Samples:
+    """Equally weighted samples, from pairs of samples and their weights."""
     xp = array_module(*(weights for _, weights in sources))
     chosen = systematic_indices(offset, xp.concatenate([weights for _, weights in sources]), size)
-    points = None
+    taken = None
     for candidates, weights in sources:
-        taken = xp.take(candidates, chosen, axis=0, mode="clip")
-        points = taken if points is None else xp.where(chosen[:, None] < 0, points, taken)
-        chosen = chosen - len(weights)
-    return points  # type: ignore[return-value]
+        points, values = (xp.take(column, chosen, axis=0, mode="clip") for column in candidates)
+        if taken is not None:
+            points = xp.where(chosen[:, None] < 0, taken.points, points)
+            values = xp.where(chosen < 0, taken.log_likelihood, values)
+        taken, chosen = Samples(points, values), chosen - len(weights)
+    assert taken is not None
+    return taken
 
 
 def samples_of(state: State, weights: Array, size: int, offset: Array | float = 0.5) -> Samples:
     """Equally weighted ones, from weights of the record's rows."""
-    chosen = systematic_indices(offset, weights, size)
-    return Samples(*(rows(column, chosen) for column in used_part(state)[0][:2]))
+    return resampled([(nested_samples(state), weights)], size, offset)
 
 
 def with_seam(state: State) -> State:
@@ -69,8 +77,8 @@ def with_seam(state: State) -> State:
         return state
 
     def fitted() -> Seam:
-        samples = used_part(state)[0].points, weigh_nested(state).weights
-        return to_host(_fit_seam(resampled([samples], _POINTS_FOR_SEAM, 0.5), periodic))
+        samples = samples_of(state, weigh_nested(state).weights, _POINTS_FOR_SEAM)
+        return to_host(_fit_seam(samples.points, periodic))
 
     is_cut = (refinement.seam.offset != 0).any() | refinement.stage_is_open
     seam = branch(is_cut, lambda: refinement.seam, fitted)

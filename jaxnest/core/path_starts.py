@@ -10,11 +10,11 @@ from jax import Array
 from jaxnest.core import importance
 from jaxnest.core.annealing import course_of
 from jaxnest.core.bridge import refined_estimate, summed_excess
-from jaxnest.core.nested import by_effective_size, resampled, weigh_nested
+from jaxnest.core.nested import by_effective_size, nested_samples, resampled, weigh_nested
 from jaxnest.core.paths import Candidates, start_paths
-from jaxnest.core.screening import Samples
 from jaxnest.core.settings import Cost
-from jaxnest.core.state import Annealing, State, Stream, Tally, eval_limit, used_part
+from jaxnest.core.slots import Samples
+from jaxnest.core.state import Annealing, State, Stream, Tally, eval_limit
 from jaxnest.core.task import can_afford, count_values
 from jaxnest.geometry.chart import Chart
 from jaxnest.geometry.ellipsoids import Ellipsoid
@@ -43,45 +43,38 @@ def training_points(state: State) -> Array:
 
     What the draws missed counts beyond its weight: it may be a mode that the rounds nearly lost.
     """
-    refinement, points, nested = state.refinement, used_part(state)[0].points, weigh_nested(state)
+    refinement, own, nested = state.refinement, nested_samples(state), weigh_nested(state)
     assert refinement is not None and state.annealing is not None
+    draws, ends = refinement.slots, state.annealing.slots
     plain = [
         (samples, by_effective_size(weights))
-        for samples, weights in ((points, nested.weights), refinement.slots.samples)
+        for samples, weights in ((own, nested.weights), (draws.samples, draws.weights))
     ]
-    xp, total = array_module(points), sum(weights.sum() for _, weights in plain)
+    xp, total = array_module(own.points), sum(weights.sum() for _, weights in plain)
 
-    def with_share(share: float, samples: Array, weights: Array) -> tuple[Array, Array]:
+    def with_share(share: float, samples: Samples, weights: Array) -> tuple[Samples, Array]:
         sizes = by_effective_size(weights)
         return samples, sizes * xp.minimum(share * total / xp.maximum(sizes.sum(), 1), _MOST_TRUST)
 
-    missed = nested.weights * summed_excess(refinement, len(points))
-    raised = [
-        with_share(_SHARE_OF_MISSED, points, missed),
-        with_share(1, *state.annealing.slots.samples),
-    ]
-    return resampled(plain + raised, state.settings.training_size, 0.5)
+    missed = nested.weights * summed_excess(refinement, len(own.points))
+    raised = [with_share(_SHARE_OF_MISSED, own, missed), with_share(1, ends.samples, ends.weights)]
+    return resampled(plain + raised, state.settings.training_size).points
 
 
 def backward_starts(state: State) -> Samples:
     """From the posterior that the draws found. Paths can measure what they miss of a mode only if
     some start in it, and the nested samples may have lost it.
     """
-    settings, record, refinement = state.settings, used_part(state)[0], state.refinement
+    settings, own, refinement = state.settings, nested_samples(state), state.refinement
     assert refinement is not None
     nested, xp = weigh_nested(state), array_module(state.num_evals)
     weights = xp.fmax(xp.exp(refined_estimate(refinement, nested, state.settings).log_weights), 0)
     of_nested, of_draws = xp.split(weights, [len(nested.weights)])
     of_nested = xp.where(weights.sum() > 0, of_nested, nested.weights)
     words = words_at(state.seed, state.tally.num_evals, Stream.TIES)
-    offset = fetch(draw_uniform(words, (), record.points.dtype))
-
-    def taken(in_record: Array, in_slots: Array) -> Array:
-        count = settings.num_paths - settings.refine_batch
-        return resampled([(in_record, of_nested), (in_slots, of_draws)], count, offset)
-
-    values = taken(record.log_likelihood[:, None], refinement.slots.log_likelihood[:, None])
-    return Samples(taken(record.points, refinement.slots.points), values[:, 0])
+    offset = fetch(draw_uniform(words, (), own.points.dtype))
+    sources = [(own, of_nested), (refinement.slots.samples, of_draws)]
+    return resampled(sources, settings.num_paths - settings.refine_batch, offset)
 
 
 def _num_modes(state: State) -> Array:
@@ -115,9 +108,11 @@ def opened(state: State, points: Array, answer: tuple[Array, Array], starts: Arr
     seam, num_modes, count = state.refinement.seam, _num_modes(state), annealing.paths.room
     has_modes = (num_modes > 1) & (count > 1)
     fitted = _fit_gaussian(points, answer, seam, ~has_modes, settings.chart)
+    # Their heights would undo the extra weight on what the draws missed.
+    samples = Samples(points, xp.full(len(points), -np.inf, points.dtype))
     modes = branch(
         has_modes,
-        lambda: importance.fit(points, seam, num_modes, settings.chart, count),
+        lambda: importance.fit(samples, seam, num_modes, settings.chart, count),
         lambda: jax.tree.map(xp.zeros_like, annealing.paths.modes),
     )
     words = words_at(state.seed, state.tally.num_evals, Stream.PATH_STARTS)

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxnest.core import importance
 from jaxnest.core.importance import ImportanceDraws
 from jaxnest.core.settings import Settings
+from jaxnest.core.slots import Samples
 from jaxnest.geometry.chart import Chart
 from jaxnest.geometry.mixture import Mixture
 from jaxnest.geometry.network import Training
@@ -60,11 +61,6 @@ class Screen(NamedTuple):
     """What the held-out samples expect rare, heavy draws to add to the sum of squared weights."""
     may_rehearse: Array
     """Whether annealed paths would follow the surrogate."""
-
-
-class Samples(NamedTuple):
-    points: Array
-    log_likelihood: Array
 
 
 def blank_screen(settings: Settings, xp: Any) -> Screen:

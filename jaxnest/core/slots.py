@@ -8,6 +8,11 @@ from jaxnest.numerics.arrays import float_dtype, read_rows, write_rows
 from jaxnest.numerics.staging import array_module
 
 
+class Samples(NamedTuple):
+    points: Array
+    log_likelihood: Array
+
+
 class Slots(NamedTuple):
     points: Array
     """Each slot keeps one of its draws, chosen in proportion to their weights."""
@@ -17,8 +22,8 @@ class Slots(NamedTuple):
     squared_weights: Array
 
     @property
-    def samples(self) -> tuple[Array, Array]:
-        return self.points, self.weights
+    def samples(self) -> Samples:
+        return Samples(self.points, self.log_likelihood)
 
 
 def blank_slots(count: int, ndim: int, xp: Any) -> Slots:

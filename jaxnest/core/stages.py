@@ -20,14 +20,15 @@ from jaxnest.core.importance import ImportanceDraws
 from jaxnest.core.nested import (
     Nested,
     by_effective_size,
+    nested_samples,
     resampled,
     samples_of,
     weigh_nested,
     with_seam,
 )
-from jaxnest.core.screening import Samples, Screen
+from jaxnest.core.screening import Screen
 from jaxnest.core.settings import Cost, Settings
-from jaxnest.core.slots import blank_slots, rescaled, with_draws
+from jaxnest.core.slots import Samples, blank_slots, rescaled, with_draws
 from jaxnest.core.state import (
     Refinement,
     State,
@@ -184,11 +185,10 @@ def _new_screen(state: State, refinement: Refinement, nested: Nested) -> Screen:
 
 def _with_new_fit(state: State, refinement: Refinement, nested: Nested, found: Array) -> Refinement:
     settings, count = state.settings, len(refinement.mixture.weights)
-    record, held_out = used_part(state)[0], nested.lineages.held_out
-    own = record.points, nested.weights * ~held_out
+    slots, held_out = refinement.slots, nested.lineages.held_out
     # Both sources stand for the posterior; each counts by its effective size.
-    sources = [(points, by_effective_size(w)) for points, w in (own, refinement.slots.samples)]
-    training = resampled(sources, settings.training_size, 0.5)
+    sources = (nested_samples(state), nested.weights * ~held_out), (slots.samples, slots.weights)
+    training = resampled([(s, by_effective_size(w)) for s, w in sources], settings.training_size)
     others, values = samples_of(state, nested.weights * held_out, _NUM_JUDGES)
     log_heights = (values - state.front.best - nested.log_z).astype(values.dtype)
     mixture, divergence = importance.better_fit(

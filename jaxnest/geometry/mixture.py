@@ -16,10 +16,15 @@ from jaxnest.geometry.ellipsoids import (
 from jaxnest.geometry.factors import cholesky_with_inverse
 from jaxnest.numerics.arrays import diagonal_of, float_dtype, matmul, rows
 from jaxnest.numerics.randomness import to_gaussian
-from jaxnest.numerics.sums import running_sum, sum_short_axis
+from jaxnest.numerics.sums import running_sum, sum_short_axis, sums
 
 # The fit need only be good enough to draw from, and the next stage fits anew.
 _EM_PASSES = 8
+# A component is widened by this many times the dimension over its points. One that is a little too
+# wide costs far less than one that is too narrow.
+_CAUTION = 3
+# In each pass, a point's weight grows by this power of its importance weight, up to these nats.
+_EMPHASIS_RATE, _MOST_EMPHASIS = 0.6, 2.0
 # The twins' share of the draws, which is the most that they can waste.
 _WIDE_SHARE = 0.1
 
@@ -54,22 +59,30 @@ def _assign_to_far_apart_seeds(points: Array, num_seeds: int, num_used: Any) -> 
     return (labels == jnp.arange(num_seeds)[:, None]).astype(points.dtype)
 
 
-def _fit_components(white: Array, shares: Array) -> tuple[Ellipsoid, Array]:
-    count, ndim = white.shape
-    sizes = jnp.sum(shares, axis=1) + 1e-6
-    means = matmul(shares, white) / sizes[:, None]
+def _fit_components(white: Array, shares: Array, previous: Ellipsoid) -> tuple[Ellipsoid, Array]:
+    """Correlations shrink by a few points' worth, and near-empty components borrow a width. Both
+    count in the `previous` widths at fixed other axes, so that a thin component can stay thin.
+    """
+    (count, ndim), eps = white.shape, jnp.finfo(white.dtype).eps
+    sizes = jnp.sum(shares, axis=1, keepdims=True) + 1e-6
+    means = matmul(shares, white) / sizes
     scatter = scatter_matrix(white, means, shares)
     spread = jnp.abs(diagonal_of(scatter))
-    # Correlations shrink by a few points' worth, and near-empty components borrow a width.
-    eps = jnp.finfo(white.dtype).eps
-    pooled = jnp.sum(spread, axis=0) / count + eps**2
-    ridge = (spread * (0.5 + ndim / 4) + pooled) / (sizes[:, None] + 1) + 1e-5 * spread
-    # A narrow component far from the centre has a scatter that is rounded by about this.
-    ridge += eps * jnp.abs(means) * jnp.sqrt(spread * sizes[:, None])
-    covariances = (scatter + ridge[:, :, None] * np.eye(ndim, dtype=white.dtype)) / jnp.maximum(
-        sizes, 1
-    )[:, None, None]
-    return Ellipsoid(means, *cholesky_with_inverse(covariances)), sizes / jnp.sum(sizes)
+    across = jnp.fmin(spread, sizes / jnp.sum(previous.inverse**2, axis=2))
+    pooled = jnp.sum(across, axis=0) / count + eps**2
+    rounding = eps * (100 * spread + jnp.abs(means) * jnp.sqrt(spread * sizes))
+    ridge = (across * (0.5 + ndim / 4) + pooled) / (sizes + 1) + rounding
+    scale = (1 + _CAUTION * ndim / (sizes + ndim)) / jnp.maximum(sizes, 1)
+    covariances = (scatter + ridge[:, :, None] * np.eye(ndim, dtype=white.dtype)) * scale[..., None]
+    return Ellipsoid(means, *cholesky_with_inverse(covariances)), sizes[:, 0] / jnp.sum(sizes)
+
+
+def _emphasised(emphasis: Array, log_ratios: Array) -> Array:
+    """The points' log weights, raised where the mixture falls short of its target."""
+    is_known = jnp.isfinite(log_ratios)
+    count, total = sums(is_known, jnp.where(is_known, log_ratios, 0))
+    shortfall = jnp.where(is_known, log_ratios - total / count, 0)
+    return jnp.clip(emphasis + _EMPHASIS_RATE * shortfall, -_MOST_EMPHASIS, _MOST_EMPHASIS)
 
 
 def blank_mixture(ndim: int, num_components: int, xp: Any = jnp) -> Mixture:
@@ -82,9 +95,16 @@ def blank_mixture(ndim: int, num_components: int, xp: Any = jnp) -> Mixture:
 
 
 def fit_mixture(
-    points: Array, seeding_points: Array, num_components: int, num_used: Any = None
+    points: Array,
+    log_target: Array,
+    seeding_points: Array,
+    num_components: int,
+    num_used: Any = None,
 ) -> Mixture:
-    """Expectation-maximisation on equally weighted points.
+    """Expectation-maximisation on equally weighted samples of a target.
+
+    Its log density there, up to a constant, steers the fit towards even importance weights, and so
+    takes out much of the samples' noise. It is -inf where it is not known.
 
     The first split is made on `seeding_points`: the same points, in the coordinates that best show
     the gaps between modes. The components beyond `num_used` start empty, and stay so.
@@ -92,19 +112,25 @@ def fit_mixture(
     frame = fit_covariance(points)
     white = frame.whiten(points)
 
-    def improve(_: int, carry: tuple[Array, Mixture]) -> tuple[Array, Mixture]:
-        components, weights = _fit_components(white, carry[0])
+    def improve(_: int, carry: tuple[Array, Array, Mixture]) -> tuple[Array, Array, Mixture]:
+        shares, emphasis, previous = carry
+        components, weights = _fit_components(white, shares, previous.components)
         log_heights = jnp.log(weights) - components.log_det
         logits = log_heights[:, None] - 0.5 * squared_norms(components, white)
-        shares = jnp.exp((logits - jnp.max(logits, axis=0)).astype(jnp.float32))
-        shares = (shares / jnp.sum(shares, axis=0)).astype(white.dtype)
-        return shares, Mixture(frame=frame, components=components, weights=weights)
+        top = jnp.max(logits, axis=0)
+        shares = jnp.exp((logits - top).astype(jnp.float32))
+        total = jnp.sum(shares, axis=0)
+        emphasis = _emphasised(emphasis, log_target - top - jnp.log(total))
+        counts = jnp.exp(emphasis)
+        shares = shares * (counts / (jnp.mean(counts) * total))
+        return shares, emphasis, Mixture(frame=frame, components=components, weights=weights)
 
     num_used = num_components if num_used is None else num_used
     shares = _assign_to_far_apart_seeds(seeding_points, num_components, num_used)
-    start = shares, blank_mixture(points.shape[1], num_components)
-    passes = jnp.where(num_used > 1, _EM_PASSES, 1) if num_components > 1 else 1
-    return lax.fori_loop(0, passes, improve, start)[1]
+    start = shares, jnp.zeros_like(white[:, 0]), blank_mixture(points.shape[1], num_components)
+    # One Gaussian among many empty components would pay for them all, and gains little.
+    passes = jnp.where(num_used > 1, _EM_PASSES, max(_EM_PASSES // num_components, 1))
+    return lax.fori_loop(0, passes, improve, start)[2]
 
 
 def log_density_at_white(mixture: Mixture, white: Array) -> Array:
