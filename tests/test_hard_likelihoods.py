@@ -157,7 +157,9 @@ def test_draws_from_a_thin_fit_have_true_weights():
     for turn in stats.special_ortho_group.rvs(10, 8, random_state=rng):
         points = jnp.array((rng.normal(size=(2000, 10)) * widths) @ turn)
         draws = importance.draw(
-            importance.fit(Samples(points, jnp.full(2000, -np.inf)), seam, 1, chart, 1),
+            importance.fit(
+                Samples(points, jnp.full(2000, -np.inf)), seam, np.zeros(10, bool), 1, chart, 1
+            ),
             seam,
             words,
             chart,

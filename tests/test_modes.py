@@ -158,7 +158,7 @@ def test_a_fit_tells_by_how_much_the_nested_evidence_is_too_high(excess):
     log_heights = np.sum(norm.logpdf(others, mean, width) - norm.logpdf(others), axis=1) - excess
     seam, chart = blank_seam(flat, jnp), Chart(flat, (True, True))
     samples = Samples(points, jnp.full(len(points), -np.inf))
-    divergence = importance.better_fit(samples, others, log_heights, seam, chart, 1)[1]
+    divergence = importance.best_fit(samples, others, log_heights, seam, chart, 1)[1]
     assert divergence == pytest.approx(-excess, abs=0.1)
 
 

@@ -1,10 +1,11 @@
 """The proposal of the final phase, as kernels.
 
 The mixture lives where the prior is a standard normal, so that it has no faces to spill over and
-fits unconstrained parameters exactly. Periodic axes are first cut at their `seam`.
+fits unconstrained parameters exactly. Periodic axes are first cut at their `seam`. But that map
+bends a ridge which is straight under a flat prior, so the axes of such a ridge stay as they are.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +39,10 @@ _MAX_COMPONENTS = 96
 _LARGEST_WEIGHT = 100.0
 # Even draws gain more on one Gaussian, which has no jumps from component to component.
 _HANDICAP = 1.1
+# A bend hardly matters to a posterior that is not this much longer than wide.
+_RIDGE_ASPECT = 3
+# In nats. Less says nothing of which space suits many components.
+_LEAST_GAIN_OF_STRAIGHT = 0.2
 # A peak needs no draws of its own where the mixture reaches this share of its height.
 _COVERED = 0.5
 # Nor if they would be fewer than this share. Together, peaks get at most half.
@@ -63,42 +68,73 @@ def num_components(settings: Settings) -> int:
     return min(max(affordable, 1), _MAX_COMPONENTS)
 
 
-@kernel(3, 4)
-def fit(samples: Samples, seam: Seam, num_used: Array, chart: Chart, count: int) -> Mixture:
-    """A mixture with room for `count` components. An ln L that is not known is given as -inf."""
-    normal = chart.to_normal(samples.points, seam)
-    heights = samples.log_likelihood - jnp.max(samples.log_likelihood)
-    # The cube shows the gaps between modes best, but a far tail has no floats there.
-    seeding = jnp.where(jnp.array(chart.normal), normal / 4, normal_cdf(normal))
-    return fit_mixture(normal, heights + log_normal_density(normal), seeding, count, num_used)
+def _log_prior(position: Array, straight: Array) -> Array:
+    return jnp.sum(jnp.where(straight, 0, log_normal_density(position[..., None])), axis=-1)
 
 
 @kernel(4, 5)
-def better_fit(
+def fit(
+    samples: Samples, seam: Seam, straight: Array, num_used: Array, chart: Chart, count: int
+) -> Mixture:
+    """A mixture with room for `count` components. An ln L that is not known is given as -inf."""
+    normal = chart.to_normal(samples.points, seam)
+    position = jnp.where(straight, samples.points, normal)
+    heights = samples.log_likelihood - jnp.max(samples.log_likelihood)
+    # The cube shows the gaps between modes best, but a far tail has no floats there.
+    seeding = jnp.where(jnp.array(chart.normal), normal / 4, normal_cdf(normal))
+    log_target = heights + _log_prior(position, straight)
+    return fit_mixture(position, log_target, seeding, count, num_used)._replace(straight=straight)
+
+
+def _on_ridge(frame: Ellipsoid) -> Array:
+    """For each axis, whether the others nearly fix it."""
+    return jnp.sum(frame.axes**2, axis=0) * jnp.sum(frame.inverse**2, axis=1) > _RIDGE_ASPECT**2
+
+
+@kernel(4, 5)
+def best_fit(
     samples: Samples, others: Array, log_heights: Array, seam: Seam, chart: Chart, count: int
 ) -> tuple[Mixture, Array]:
-    """Of `count` components or of one, whichever leaves smaller weights at `others` of the
-    posterior, where ln (L / Z) is known.
+    """One Gaussian; one with its ridges kept straight; or `count` components in the better of those
+    spaces: whichever leaves the smallest weights at `others` of the posterior, where ln (L / Z) is
+    known.
 
     Also the mean of those log weights. It is a divergence, so below 0 it shows that Z is too high.
     """
+    is_flat = np.array(chart.uniform) & ~np.array(chart.periodic)
+    sizes = np.array([1] * (1 + int(is_flat.any())) + [count] * (count > 1), np.int32)
 
-    def judged(num_used: Array) -> tuple[tuple[Mixture, Array], Array]:
-        mixture = fit(samples, seam, num_used, chart, count)
+    def try_fit(last: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], Any]:
+        straight, last_divergence = last
+        mixture = fit(samples, seam, straight, jnp.asarray(sizes)[index], chart, count)
         log_weights = log_heights - log_density(mixture, seam, others, chart)
+        divergence = jnp.mean(log_weights)
+        has_paid = divergence < last_divergence - _LEAST_GAIN_OF_STRAIGHT
+        straight = jnp.where(index == 0, is_flat & _on_ridge(mixture.frame), straight & has_paid)
         mean_weight = jnp.mean(jnp.fmin(jnp.exp(log_weights), _LARGEST_WEIGHT))
-        return (mixture, jnp.mean(log_weights)), mean_weight
+        return (straight, divergence), ((mixture, divergence), mean_weight)
 
-    if count == 1:
-        return judged(jnp.int32(1))[0]
-    fits, (of_many, of_one) = lax.map(judged, np.array([count, 1], np.int32))
-    are_better = _HANDICAP * of_many < of_one
-    return jax.tree.map(lambda both: jnp.where(are_better, both[0], both[1]), fits)
+    start = jnp.zeros(len(is_flat), bool), jnp.zeros((), log_heights.dtype)
+    fits, mean_weights = lax.scan(try_fit, start, jnp.arange(len(sizes)))[1]
+    best = jnp.argmin(jnp.where(sizes > 1, _HANDICAP * mean_weights, mean_weights))
+    return jax.tree.map(lambda each: each[best], fits)
+
+
+def _in_space_of(mixture: Mixture, peaks: Peaks) -> Peaks:
+    (centre, axes, inverse), straight = peaks.shape, mixture.straight
+    log_slopes = jnp.where(straight, log_normal_density(centre[..., None]), 0)
+    slopes = jnp.exp(log_slopes)
+    centre = jnp.where(straight, normal_cdf(centre), centre)
+    return peaks._replace(
+        shape=Ellipsoid(centre, axes * slopes[:, None], inverse / slopes[:, :, None]),
+        height=peaks.height - jnp.sum(log_slopes, axis=1),
+    )
 
 
 @kernel()
 def weigh_peaks(mixture: Mixture, peaks: Peaks, log_z: Array, is_measured: Array) -> Array:
     """Each peak's share of the draws: its mass, as far as the mixture does not cover it."""
+    peaks = _in_space_of(mixture, peaks)
     position = peaks.shape.centre
     covered = jnp.exp(mixture_log_density(mixture, position) + log_z - peaks.height)
     weights = jnp.exp(jnp.minimum(peaks.log_mass - log_z, 0)) * (1 - covered / _COVERED)
@@ -110,7 +146,7 @@ def weigh_peaks(mixture: Mixture, peaks: Peaks, log_z: Array, is_measured: Array
 
 @kernel()
 def with_peaks(mixture: Mixture, peaks: Peaks, weights: Array) -> Mixture:
-    frame, shape = mixture.frame, peaks.shape
+    frame, shape = mixture.frame, _in_space_of(mixture, peaks).shape
     added = Ellipsoid(
         frame.whiten(shape.centre),
         matmul(shape.axes, frame.inverse),
@@ -121,8 +157,7 @@ def with_peaks(mixture: Mixture, peaks: Peaks, weights: Array) -> Mixture:
         is_used = (weights > 0).reshape(-1, *[1] * (new.ndim - 1))
         return jnp.concatenate([fitted, jnp.where(is_used, new, fitted[0])])
 
-    return Mixture(
-        frame=frame,
+    return mixture._replace(
         components=jax.tree.map(join, mixture.components, added),
         weights=jnp.concatenate([mixture.weights * (1 - jnp.sum(weights)), weights]),
     )
@@ -130,21 +165,21 @@ def with_peaks(mixture: Mixture, peaks: Peaks, weights: Array) -> Mixture:
 
 @kernel(3)
 def log_density(mixture: Mixture, seam: Seam, points: Array, chart: Chart) -> Array:
-    normal = chart.to_normal(points, seam)
-    return mixture_log_density(mixture, normal) - log_normal_density(normal)
+    position = jnp.where(mixture.straight, points, chart.to_normal(points, seam))
+    return mixture_log_density(mixture, position) - _log_prior(position, mixture.straight)
 
 
 def _draws(
     mixture: Mixture, seam: Seam, uniform: Array, luck: Array, chart: Chart
 ) -> ImportanceDraws:
     white = draw_white(mixture, uniform)
-    normal = mixture.frame.unwhiten(white)
-    points = chart.from_normal(normal, seam)
+    position = mixture.frame.unwhiten(white)
+    points = jnp.where(mixture.straight, position, chart.from_normal(position, seam))
     valid = in_support(points, chart.normal)
     return ImportanceDraws(
         points=jnp.where(valid[:, None], points, 0.5),
         valid=valid,
-        log_density=log_density_at_white(mixture, white) - log_normal_density(normal),
+        log_density=log_density_at_white(mixture, white) - _log_prior(position, mixture.straight),
         luck=luck,
         factor=jnp.ones((), points.dtype),
     )

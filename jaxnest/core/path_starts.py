@@ -112,7 +112,9 @@ def opened(state: State, points: Array, answer: tuple[Array, Array], starts: Arr
     samples = Samples(points, xp.full(len(points), -np.inf, points.dtype))
     modes = branch(
         has_modes,
-        lambda: importance.fit(samples, seam, num_modes, settings.chart, count),
+        lambda: importance.fit(
+            samples, seam, annealing.paths.modes.straight, num_modes, settings.chart, count
+        ),
         lambda: jax.tree.map(xp.zeros_like, annealing.paths.modes),
     )
     words = words_at(state.seed, state.tally.num_evals, Stream.PATH_STARTS)

@@ -191,7 +191,7 @@ def _with_new_fit(state: State, refinement: Refinement, nested: Nested, found: A
     training = resampled([(s, by_effective_size(w)) for s, w in sources], settings.training_size)
     others, values = samples_of(state, nested.weights * held_out, _NUM_JUDGES)
     log_heights = (values - state.front.best - nested.log_z).astype(values.dtype)
-    mixture, divergence = importance.better_fit(
+    mixture, divergence = importance.best_fit(
         training, others, log_heights, refinement.seam, settings.chart, count
     )
     refinement = _in_new_unit(

@@ -37,6 +37,8 @@ class Mixture(NamedTuple):
     components: Ellipsoid
     """A batch: the means and Cholesky factors."""
     weights: Array
+    straight: Array
+    """The axes on which it lies in the unit cube. On the others, the prior is a standard normal."""
 
 
 def _widening(ndim: int) -> float:
@@ -91,7 +93,10 @@ def blank_mixture(ndim: int, num_components: int, xp: Any = jnp) -> Mixture:
         return Ellipsoid(centre=matrix[..., 0], axes=matrix, inverse=matrix)
 
     weights = xp.zeros(num_components, float_dtype())
-    return Mixture(frame=blank(), components=blank(num_components), weights=weights)
+    straight = xp.zeros(ndim, bool)
+    return Mixture(
+        frame=blank(), components=blank(num_components), weights=weights, straight=straight
+    )
 
 
 def fit_mixture(
@@ -123,7 +128,11 @@ def fit_mixture(
         emphasis = _emphasised(emphasis, log_target - top - jnp.log(total))
         counts = jnp.exp(emphasis)
         shares = shares * (counts / (jnp.mean(counts) * total))
-        return shares, emphasis, Mixture(frame=frame, components=components, weights=weights)
+        return (
+            shares,
+            emphasis,
+            previous._replace(frame=frame, components=components, weights=weights),
+        )
 
     num_used = num_components if num_used is None else num_used
     shares = _assign_to_far_apart_seeds(seeding_points, num_components, num_used)

@@ -135,6 +135,7 @@ SCRATCH_LAYOUTS = {
     "sampler": 1,
     "proposal": 1,
     "shear": 1,
+    "straight": 1,
     "screen": 1,
     "peaks": 2,
     "climbers": 2,

@@ -16,6 +16,7 @@ from jaxnest.core.stages import blank_refinement
 from jaxnest.core.state import (
     Front,
     Pending,
+    Refinement,
     State,
     Tally,
     blank_pending,
@@ -43,6 +44,11 @@ from jaxnest.storage.results import read_result, result_contents
 from jaxnest.storage.samplers import describe_sampler
 
 
+def _proposal_of(refinement: Refinement) -> Any:
+    """As format 1 has it. What came later is saved as scratch of its own."""
+    return refinement.mixture._replace(straight=None), refinement.seam.offset  # type: ignore[arg-type]
+
+
 def write_state(
     path: PathLike, state: State, fingerprint: dict[str, Any] | None, so_far: Result | None = None
 ) -> None:
@@ -64,7 +70,8 @@ def write_state(
         )
         arrays |= named_fields(members.REFINEMENT, used)
         arrays |= named_fields(members.SLOTS, refinement.slots)
-        scratch["proposal"] = jax.tree.leaves((refinement.mixture, refinement.seam.offset))
+        scratch["proposal"] = jax.tree.leaves(_proposal_of(refinement))
+        scratch["straight"] = [refinement.mixture.straight]
         if len(refinement.seam.shear.there):
             scratch["shear"] = list(refinement.seam.shear)
         if refinement.screen is not None:
@@ -120,11 +127,14 @@ def _saved_scratch(part: str, header: dict[str, Any], arrays: dict[str, Any], li
 def _saved_refinement(header: dict[str, Any], arrays: dict[str, Any], settings: Settings) -> Any:
     saved = blank_refinement(settings, np)._replace(**fields_by_name(members.REFINEMENT, arrays))
     saved = saved._replace(slots=Slots(**fields_by_name(members.SLOTS, arrays)))
-    proposal = _saved_scratch("proposal", header, arrays, (saved.mixture, saved.seam.offset))
+    proposal = _saved_scratch("proposal", header, arrays, _proposal_of(saved))
     screen = saved.screen and _saved_scratch("screen", header, arrays, saved.screen)
     if proposal is not False:  # saved peaks and paths lie in the space of this seam
         shear = _saved_scratch("shear", header, arrays, saved.seam.shear) or saved.seam.shear
-        saved = saved._replace(mixture=proposal[0], seam=Seam(shear, proposal[1]))
+        none = [saved.mixture.straight]
+        (straight,) = _saved_scratch("straight", header, arrays, none) or none
+        mixture = proposal[0]._replace(straight=straight)
+        saved = saved._replace(mixture=mixture, seam=Seam(shear, proposal[1]))
     if proposal is False or screen is False:  # the draws so far count, and a new fit goes on
         return saved._replace(stage_is_open=np.zeros((), bool))  # type: ignore[arg-type]
     return saved._replace(screen=screen)
