@@ -2,6 +2,9 @@
 
 A mode with few live points can die out by chance, and walks cannot bring it back. Climbers do not
 compete, so each reaches the peak of its own hill. The final phase then draws around those peaks.
+
+All climb the density of the normal space. But a thin ridge can be followed only where it is nearly
+straight, so every other climber steps in the cube on the axes of flat priors.
 """
 
 import math
@@ -22,6 +25,7 @@ from jaxnest.geometry.ellipsoids import fit_covariance
 from jaxnest.geometry.norms import squared_distances
 from jaxnest.geometry.peaks import (
     Climbers,
+    Peaks,
     Steps,
     blank_peaks,
     climb,
@@ -34,7 +38,7 @@ from jaxnest.geometry.peaks import (
 from jaxnest.geometry.torus import Seam
 from jaxnest.numerics.arrays import float_dtype, rows, systematic_indices
 from jaxnest.numerics.kernels import kernel
-from jaxnest.numerics.normal import in_support, log_normal_density
+from jaxnest.numerics.normal import in_support, log_normal_density, normal_cdf, normal_quantile
 from jaxnest.numerics.randomness import open_uniform, to_gaussian, words_at
 from jaxnest.numerics.staging import array_module, branch, fetch, to_host
 from jaxnest.results.evidence import normalise
@@ -53,6 +57,8 @@ _POINTS_IN_LAYER = 512
 _NATS_OF_INTEREST = 15
 # Or if a peak with this share of Z has no samples: rounds that lost one mode may have lost more.
 _SHARE_OF_LOST_MODE = 0.002
+# The cube is stretched by this, to match the normal space at its centre.
+_STRETCH = math.sqrt(2 * math.pi)
 # Each wave starts from other rows of the record.
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
@@ -61,6 +67,7 @@ class Trials(NamedTuple):
     points: Array
     valid: Array
     steps: Steps
+    normal: Array
 
 
 def blank_scouting(settings: Settings, xp: Any) -> Scouting:
@@ -84,33 +91,63 @@ def blank_scouting(settings: Settings, xp: Any) -> Scouting:
     )
 
 
+def _in_cube(count: int, chart: Chart) -> np.ndarray:
+    return np.outer(np.arange(count) % 2 == 1, chart.uniform)
+
+
+def _as_normal(position: Array, chart: Chart) -> Array:
+    """NaN outside the cube."""
+    if not any(chart.uniform):
+        return position
+    in_cube = _in_cube(len(position), chart)
+    return jnp.where(in_cube, normal_quantile(position / _STRETCH), position)
+
+
+def _slopes(normal: Array, chart: Chart) -> Array:
+    """Of `_as_normal`."""
+    return jnp.where(_in_cube(len(normal), chart), jnp.exp(normal**2 / 2), 1)
+
+
 @kernel(4)
 def _start(words: Array, points: Array, founders: Array, seam: Seam, chart: Chart) -> Climbers:
     """As many start from the prior as from the `points`, whose founders come first."""
     from_prior, distortion = jnp.split(
         open_uniform(words, (3 * len(points), len(seam.offset))), [len(points)]
     )
-    position = jnp.concatenate([chart.to_normal(points, seam), to_gaussian(from_prior)])
+    normal = jnp.concatenate([chart.to_normal(points, seam), to_gaussian(from_prior)])
+    position = jnp.where(_in_cube(len(normal), chart), _STRETCH * normal_cdf(normal), normal)
     return start_climbers(position, founders, distortion.astype(position.dtype))
 
 
 @kernel(3)
 def _trials(climbers: Climbers, clock: Array, seam: Seam, chart: Chart) -> Trials:
     steps = next_steps(climbers, clock)
-    points = chart.from_normal(steps.position, seam)
+    normal = _as_normal(steps.position, chart)
+    points = chart.from_normal(normal, seam)
     valid = (climbers.radius > 0) & in_support(points, chart.normal)
-    return Trials(points=jnp.where(valid[:, None], points, 0.5), valid=valid, steps=steps)
+    return Trials(
+        points=jnp.where(valid[:, None], points, 0.5), valid=valid, steps=steps, normal=normal
+    )
 
 
 @kernel(5)
 def _climb(
-    climbers: Climbers, steps: Steps, values: Array, gradients: Array, seam: Seam, chart: Chart
+    climbers: Climbers, trials: Trials, values: Array, gradients: Array, seam: Seam, chart: Chart
 ) -> Climbers:
-    gradients = chart.normal_gradient(gradients, steps.position, seam) - steps.position
-    return climb(climbers, steps, values + log_normal_density(steps.position), gradients)
+    normal = trials.normal
+    gradients = chart.normal_gradient(gradients, normal, seam) - normal
+    heights = values + log_normal_density(normal)
+    return climb(climbers, trials.steps, heights, gradients * _slopes(normal, chart))
 
 
-_with_new_peaks, _hold_samples = kernel()(with_new_peaks), kernel()(hold_samples)
+@kernel(2)
+def _with_new_peaks(peaks: Peaks, climbers: Climbers, chart: Chart) -> Peaks:
+    normal = _as_normal(climbers.position, chart)
+    axes = climbers.axes * _slopes(normal, chart)[:, None]
+    return with_new_peaks(peaks, climbers._replace(position=normal, axes=axes))
+
+
+_hold_samples = kernel()(hold_samples)
 
 
 def _even_rows(state: State, scouting: Scouting, count: int) -> Array:
@@ -155,7 +192,8 @@ def _start_wave(state: State, scouting: Scouting, seam: Seam) -> Scouting:
 
 
 def _close_wave(state: State, scouting: Scouting, seam: Seam) -> Scouting:
-    peaks, nested = to_host(_with_new_peaks(scouting.peaks, scouting.climbers)), weigh_nested(state)
+    peaks = to_host(_with_new_peaks(scouting.peaks, scouting.climbers, state.settings.chart))
+    nested = weigh_nested(state)
     xp, is_held = array_module(nested.weights), peaks.is_confirmed
     if state.settings.is_frugal:  # too few go out to reach each bump of a ridge twice
         chosen = systematic_indices(0.5, nested.weights, state.settings.training_size)
@@ -229,9 +267,7 @@ class Wave:
 
     def tell(self, request: Trials, answer: tuple[Array, Array]) -> Self:
         tally, values = count_values(self.tally, answer[0], request.valid, self.cost, explores=True)
-        climbers = _climb(
-            self.scouting.climbers, request.steps, values, answer[1], self.seam, self.chart
-        )
+        climbers = _climb(self.scouting.climbers, request, values, answer[1], self.seam, self.chart)
         scouting = self.scouting._replace(climbers=climbers, clock=self.scouting.clock + 1)
         return replace(self, tally=tally, scouting=scouting)
 
