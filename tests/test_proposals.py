@@ -1,0 +1,81 @@
+"""The mixture of the final phase, on thin and skewed posteriors."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import KEY, SEED, assert_right, assert_same
+from jax.scipy.stats import norm
+from scipy import special, stats
+
+import jaxnest as jn
+from jaxnest.core import importance
+from jaxnest.geometry.mixture import fit_mixture, mixture_log_density
+
+COUNT = 4000
+
+
+def variance_of_weights(points, log_target, is_told=True):
+    """The first half trains, and the mean weight of the second is 1 more than that variance."""
+    own, others = jnp.array(points[:COUNT]), jnp.array(points[COUNT:])
+    told = log_target[:COUNT] if is_told else np.full(COUNT, -np.inf)
+    mixture = jax.jit(fit_mixture, static_argnums=3)(own, told, own, 48)
+    log_weights = log_target[COUNT:] - jax.jit(mixture_log_density)(mixture, others)
+    return np.mean(np.minimum(np.exp(log_weights), 100)) - 1
+
+
+def test_the_targets_density_evens_out_the_weights():
+    target = stats.loggamma(1.0)
+    points = target.rvs((6 * COUNT, 2), np.random.default_rng(SEED))
+    log_target = target.logpdf(points).sum(axis=1)
+    told, untold = (variance_of_weights(points, log_target, flag) for flag in (True, False))
+    assert told < min(untold, 0.05)
+
+
+def test_thin_modes_of_unlike_directions_are_fitted():
+    rng, widths = np.random.default_rng(SEED), np.array([[1, 1e-4], [1e-4, 1]])
+    centres, which = np.array([[0, 10], [10, 0]]), rng.integers(2, size=6 * COUNT)
+    points = rng.normal(centres[which], widths[which])
+    each = stats.norm.logpdf(points[:, None], centres, widths).sum(axis=2)
+    assert variance_of_weights(points, special.logsumexp(each, axis=1, b=0.5)) < 1
+
+
+def ridges(u, centres, turns, widths):
+    white = jnp.einsum("ki,kij->kj", u - centres, turns)
+    return jax.nn.logsumexp(norm.logpdf(white, 0, widths).sum(axis=1), b=1 / len(centres))
+
+
+def model_of_ridges(count, ndim, thickness):
+    """Its ln Z is 0."""
+    rng = np.random.default_rng(0)
+    turns = np.stack([stats.special_ortho_group.rvs(ndim, random_state=rng) for _ in range(count)])
+    widths = np.r_[thickness, np.full(ndim - 1, 0.025)] * 0.7 ** np.arange(count)[:, None]
+    args = rng.uniform(0.2, 0.8, (count, ndim)), turns, widths
+    return jn.Model(ridges, jn.priors.UnitCube(ndim), args)
+
+
+@pytest.mark.parametrize("may_be_straight", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_a_thin_ridge_under_a_flat_prior_stays_straight(may_be_straight, monkeypatch, request):
+    if not may_be_straight:
+        monkeypatch.setattr(importance, "_RIDGE_ASPECT", np.inf)
+        jax.clear_caches()
+        request.addfinalizer(jax.clear_caches)
+    result = jn.run(KEY, model_of_ridges(1, 2, 1e-7))
+    assert (result.log_z_err < 0.002) == may_be_straight
+    assert_right(result, 0.0)
+
+
+def test_a_straight_proposal_resumes_bit_for_bit(tmp_path):
+    model = model_of_ridges(1, 2, 1e-7)
+    state = jn.init(KEY, model, target_error=2e-4)
+    while not state.refinement.num_draws:
+        state = jn.step(state, model)
+    assert state.refinement.mixture.straight.all()
+    jn.save(tmp_path / "state.npz", state)
+    assert_same(jn.load(tmp_path / "state.npz", model).refinement.mixture, state.refinement.mixture)
+
+
+@pytest.mark.slow
+def test_scouts_follow_a_lost_ridge_under_a_flat_prior():
+    runs = jn.run_many(KEY, model_of_ridges(2, 8, 5e-5), 6, num_live=400)
+    assert np.sum(np.abs(runs.log_z) < 4.5 * runs.log_z_err + 0.02) >= 5
