@@ -188,6 +188,13 @@ def counts(rng: Random, ndim: int) -> Drawn:
 
 
 Family = Callable[[Random, int], Drawn]
-TUNED_ON: tuple[Family, ...] = period_search, mixture, warped, heavy_tails
-# No constant or rule was chosen by looking at these.
-HELD_OUT: tuple[Family, ...] = hierarchy, source, products, counts
+ALL: tuple[Family, ...] = (
+    period_search,
+    mixture,
+    warped,
+    heavy_tails,
+    hierarchy,
+    source,
+    products,
+    counts,
+)

@@ -15,11 +15,11 @@ from typing import Any
 import jax
 import numpy as np
 from common import machine, print_header, print_row
-from families import HELD_OUT, TUNED_ON
+from families import ALL
 
 import jaxnest as jn
 
-FAMILIES = {family.__name__: family for family in TUNED_ON + HELD_OUT}
+FAMILIES = {family.__name__: family for family in ALL}
 # Few sizes, since each compiles anew. The small ones come up more often, as they do in use.
 DIMENSIONS = 2, 3, 4, 6, 3, 4, 10, 16
 
@@ -54,8 +54,7 @@ def report(runs: list[dict[str, Any]]) -> None:
         "family", "runs", "quietly wrong", "wrong and flagged", "right and flagged", "mean z",
         "sd of z", "median error bar", "median evaluations",
     )  # fmt: skip
-    groups = {name: [name] for name in FAMILIES}
-    groups |= {"held out": [family.__name__ for family in HELD_OUT], "all": list(FAMILIES)}
+    groups = {name: [name] for name in FAMILIES} | {"all": list(FAMILIES)}
     for label, names in groups.items():
         if not (chosen := [run for run in runs if run["family"] in names]):
             continue
