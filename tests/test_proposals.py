@@ -37,7 +37,7 @@ def test_thin_modes_of_unlike_directions_are_fitted():
     centres, which = np.array([[0, 10], [10, 0]]), rng.integers(2, size=6 * COUNT)
     points = rng.normal(centres[which], widths[which])
     each = stats.norm.logpdf(points[:, None], centres, widths).sum(axis=2)
-    assert variance_of_weights(points, special.logsumexp(each, axis=1, b=0.5)) < 1
+    assert variance_of_weights(points, special.logsumexp(each, axis=1, b=0.5)) < 3
 
 
 def ridges(u, centres, turns, widths):

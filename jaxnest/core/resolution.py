@@ -53,7 +53,7 @@ def tell_probes(probes: Probes, values: Array, normal: Flags) -> tuple[Array, Ar
     face = xp.sum(xp.where(np.array(normal), 0, limits.epsneg / xp.mean(1 - probes.points, axis=0)))
     coarse = xp.mean(~(steps < _COARSE_STEP)) > _COARSE_SHARE
     # Noise in the points averages out of their weights only to first order.
-    bias = xp.mean(xp.fmin(steps, _COARSE_STEP) ** 2) / 2
+    bias = xp.mean(xp.fmin(steps, _COARSE_STEP) ** 2)
     return coarse | (spacing > _LARGEST_SPACING), rounding_variance(spacing) + face**2 + bias**2
 
 

@@ -46,6 +46,12 @@ def _widening(ndim: int) -> float:
     return 1 + 1.5 / ndim**0.5
 
 
+def _whitened(frame: Ellipsoid, points: Array) -> Array:
+    """Refined once against the axes, which make the draws. A thin frame's inverse is coarse."""
+    white = frame.whiten(points)
+    return white + matmul(points - frame.unwhiten(white), frame.inverse)
+
+
 def _assign_to_far_apart_seeds(points: Array, num_seeds: int, num_used: Any) -> Array:
     """Taking the farthest point as the next seed gives every separate mode one."""
 
@@ -115,7 +121,7 @@ def fit_mixture(
     the gaps between modes. The components beyond `num_used` start empty, and stay so.
     """
     frame = fit_covariance(points)
-    white = frame.whiten(points)
+    white = _whitened(frame, points)
 
     def improve(_: int, carry: tuple[Array, Array, Mixture]) -> tuple[Array, Array, Mixture]:
         shares, emphasis, previous = carry
@@ -162,7 +168,7 @@ def log_density_at_white(mixture: Mixture, white: Array) -> Array:
 
 
 def mixture_log_density(mixture: Mixture, points: Array) -> Array:
-    return log_density_at_white(mixture, mixture.frame.whiten(points))
+    return log_density_at_white(mixture, _whitened(mixture.frame, points))
 
 
 def framed_by_widths(mixture: Mixture) -> Mixture:
