@@ -60,7 +60,7 @@ class MultiEllipsoid(Sampler):
             frame.whiten(points), depth, log_volume_per_point, members
         )
         ellipsoids = Ellipsoid(
-            frame.centre + matmul(white.centre, frame.axes),
+            frame.unwhiten(white.centre),
             matmul(white.axes, frame.axes),
             matmul(frame.inverse, white.inverse),
         ).scaled((self.enlargement or 1) ** (1 / ndim))
