@@ -5,18 +5,22 @@ import os
 import resource
 import time
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from common import PROBLEMS, print_header, print_row, race, run_parts, timed
 
 import jaxnest as jn
+from jaxnest.drivers.host import on_host
 from jaxnest.model.evaluation import Spread, trace_model
 
 KEY = jax.random.key(0)
+NUM_TIMED = 4096
 
 
 def throughput() -> None:
@@ -59,22 +63,24 @@ def many_sines(ndim: int, num_points: int) -> jn.Model:
     return jn.Model(log_likelihood, jn.priors.UnitCube(ndim), (jnp.linspace(0, 5, num_points),))
 
 
-def run_and_evaluation(ndim: int, num_points: int) -> tuple[float, float, int, float]:
-    """The seconds of each; the run's evaluations without the padding that it skips; and what
-    their gradients would add alone.
+@cache
+def costly_fit(ndim: int, num_points: int) -> tuple[Callable[..., Any], list[Any], int, int]:
+    """A run; ways to evaluate `NUM_TIMED` points, the first of them with gradients; and the run's
+    evaluations and gradients, without the padding that it skips.
     """
-    model, points = (
-        many_sines(ndim, num_points),
-        jax.random.uniform(jax.random.key(0), (4096, ndim)),
-    )
+    model = many_sines(ndim, num_points)
+    points = jax.random.uniform(jax.random.key(0), (NUM_TIMED, ndim))
 
     @partial(jax.jit, static_argnames="block")
-    def alone(_: int, points: Any, x: Any, block: int) -> Any:
+    def alone(points: Any, x: Any, block: int) -> Any:
         return jax.lax.map(lambda u: model.log_likelihood(u, x), points, batch_size=block)
 
-    ways = [partial(alone, points=points, x=model.args[0], block=size) for size in (1, 4, 32, 512)]
-    traced = jax.device_put(trace_model(model))  # with jaxnest's quicker sines
-    ways.append(lambda _: traced.log_likelihoods(points, Spread()))
+    traced = jax.device_put(trace_model(model))  # with jaxnest's quicker sines and XLA's options
+    ways = [
+        on_host(True)(partial(way, points, Spread()))
+        for way in (traced.with_gradients, traced.log_likelihoods)
+    ]
+    ways += [partial(alone, points, model.args[0], size) for size in (1, 4, 32, 512)]
     state, padding_with_gradients = jn.init(0, model), 0
     while not state.done:
         before, state = state.tally, jn.step(state, model)
@@ -82,32 +88,46 @@ def run_and_evaluation(ndim: int, num_points: int) -> tuple[float, float, int, f
             padding_with_gradients += int(state.tally.num_padding - before.num_padding)
     evals = int(state.num_evals - state.tally.num_padding)
     num_gradients = int(state.tally.num_gradients) - padding_with_gradients
-    whole, with_gradients, *bare = race(
-        [lambda _: jn.run(0, model), lambda _: traced.with_gradients(points, Spread()), *ways], 3
-    )
-    each = min(bare) / len(points)
-    return whole, each, evals, (with_gradients / len(points) - each) * num_gradients
+    return partial(jn.run, 0, model), ways, evals, num_gradients
 
 
-def on_cores(count: int, job: Any, *args: Any) -> Any:
-    """In a new process, which inherits the cores. Only Linux can choose them."""
+def seconds_of_run(size: tuple[int, int]) -> float:
+    return timed(costly_fit(*size)[0])[0]
+
+
+def likelihood_alone(size: tuple[int, int]) -> tuple[float, int, float]:
+    """The seconds of a point, the evaluations of a run, and their seconds."""
+    _, ways, evals, num_gradients = costly_fit(*size)
+    with_gradient, *plain = (timed(way)[0] / NUM_TIMED for way in ways)
+    each = min(plain)
+    return each, evals, each * evals + (with_gradient - each) * num_gradients
+
+
+def process_on_cores(count: int) -> Any:
+    """A new process inherits the cores. Only Linux can choose them."""
     cores = os.sched_getaffinity(0)
     os.sched_setaffinity(0, sorted(cores)[:count])
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        os.sched_setaffinity(0, cores)
-        return pool.apply(job, args)
+    pool = multiprocessing.get_context("spawn").Pool(1)
+    os.sched_setaffinity(0, cores)
+    return pool
 
 
 def overhead() -> None:
-    """The likelihood alone is timed on one core, in the quickest of several ways."""
+    """The likelihood alone is timed on one core, in the quickest of several ways. All take turns."""
     print_header(
-        "dimensions", "µs a point", "evaluations", "one core, s", "in likelihood", "two cores, s"
+        "dimensions", "µs a point", "evaluations", "one core, s", "in likelihood", "gain of two"
     )
-    for size in ((2, 1000), (2, 10_000), (8, 1000), (8, 4000)):
-        one, each, evals, for_gradients = on_cores(1, run_and_evaluation, *size)
-        two = on_cores(2, run_and_evaluation, *size)[0]
-        share = f"{(each * evals + for_gradients) / one:.0%}"
-        print_row([size[0], f"{1e6 * each:.0f}", f"{evals:,}", f"{one:.2f}", share, f"{two:.2f}"])
+    with process_on_cores(1) as on_one, process_on_cores(2) as on_two:
+
+        def turn(size: tuple[int, int]) -> list[float]:
+            each, evals, alone = on_one.apply(likelihood_alone, (size,))
+            one, two = (process.apply(seconds_of_run, (size,)) for process in (on_one, on_two))
+            return [each, evals, one, alone / one, one / two]
+
+        for size in ((2, 3000), (2, 12_000), (8, 3000), (8, 12_000)):
+            each, evals, one, share, gain = np.median([turn(size) for _ in range(6)][1:], axis=0)
+            cells = f"{1e6 * each:.0f}", f"{evals:,.0f}", f"{one:.2f}", f"{share:.0%}"
+            print_row([size[0], *cells, f"{gain:.2f}"])
 
 
 def sleepy(u: Any) -> float:
