@@ -231,11 +231,11 @@ class TracedModel:
 
     def block(self, count: int) -> int:
         """How many of `count` points a CPU takes at a time."""
-        program = self.likelihood.program
+        work = self.likelihood.program.work
         if not self.goes_in_blocks:
             return count
-        least = sum(p.work.shared for p in self.programs) / (_SHARED_PART * program.work.each)
-        most = max(min(_ELEMENTS_IN_BLOCK // program.largest_array, _POINTS_IN_BLOCK), least, 1)
+        least = sum(p.work.shared for p in self.programs) / (_SHARED_PART * work.each)
+        most = max(min(_ELEMENTS_IN_BLOCK // work.largest, _POINTS_IN_BLOCK), least, 1)
         return math.ceil(count / math.ceil(count / math.floor(most)))
 
 

@@ -29,14 +29,15 @@ _generation, _generations = jax.make_user_context(), itertools.count()
 class Program:
     """Equal for traces that compute the same from the same inputs."""
 
-    def __init__(self, traced: core.ClosedJaxpr, outputs: Any) -> None:
+    def __init__(self, traced: core.ClosedJaxpr, outputs: Any, num_leaves: int) -> None:
         self.closed = without_constants(traced)
+        self._num_data = len(traced.consts) + num_leaves
         self.outputs = outputs
         """A pytree of their shapes."""
         self.has_gradient_after: dict[Program, bool] = {}
         """For the programs of priors that have fed this one, whether the pair has a gradient."""
         self._structure = jax.tree.structure(outputs)
-        self._key = Form(self.closed.jaxpr), self._structure
+        self._key = Form(self.closed.jaxpr), self._structure, self._num_data
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -54,12 +55,12 @@ class Program:
 
     @cached_property
     def work(self) -> Work:
-        return work_of(self.closed.jaxpr)
+        return work_of(self.closed.jaxpr, [True] * self._num_data)
 
     @cached_property
     def is_heavy(self) -> bool:
         """Whether it needs XLA's best code. Quickly compiled code is far slower at scatters."""
-        return self.work.each > _LIGHT_NANOSECONDS or any(
+        return self.work.each + self.work.fixed > _LIGHT_NANOSECONDS or any(
             step.primitive.name.startswith("scatter") for step in equations(self.closed.jaxpr)
         )
 
@@ -98,15 +99,20 @@ def _may_be_stale(jaxpr: core.Jaxpr) -> bool:
     )
 
 
-def trace(fn: Callable[..., Any], *args: Any, is_closed: bool = False) -> Traced:
+def trace(
+    fn: Callable[..., Any], model_leaves: list[Any], *args: Any, is_closed: bool = False
+) -> Traced:
     """`is_closed` promises that `fn` depends on nothing but its arguments."""
 
     def trace_anew() -> tuple[core.ClosedJaxpr, Any]:
         with jax.log_compiles(False):  # which would report this, though it compiles nothing
-            return jax.make_jaxpr(lambda *inputs: fn(*inputs), return_shape=True)(*args)
+            return jax.make_jaxpr(lambda *inputs: fn(*inputs), return_shape=True)(
+                model_leaves, *args
+            )
 
     traced, outputs = trace_anew()
     if not is_closed and _may_be_stale(traced.jaxpr):
         with _generation(next(_generations)):
             traced, outputs = trace_anew()
-    return Traced(program=_first_equal(Program(traced, outputs)), constants=list(traced.consts))
+    program = _first_equal(Program(traced, outputs, len(model_leaves)))
+    return Traced(program=program, constants=list(traced.consts))
