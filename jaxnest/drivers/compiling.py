@@ -18,21 +18,19 @@ from jaxnest.core.scouts import Wave
 from jaxnest.core.settings import Goals, Settings
 from jaxnest.core.stages import Stage
 from jaxnest.core.state import State
-from jaxnest.drivers.cores import is_on_cpu, num_cores
+from jaxnest.drivers.cores import num_cores
 from jaxnest.drivers.ends import answer, first_state, result_in_cube, spread_of, with_parameters
 from jaxnest.drivers.hot_loops import HotLoop, is_hot
 from jaxnest.drivers.trips import Trips, takes_trips
 from jaxnest.model.evaluation import Spread, TracedModel
 from jaxnest.numerics.arrays import float_dtype
-from jaxnest.numerics.kernels import Options, accepted, kernel_mode
+from jaxnest.numerics.kernels import kernel_mode
+from jaxnest.numerics.staging import to_host
 from jaxnest.numerics.switches import own_switches
 from jaxnest.samplers import calls
 from jaxnest.samplers.auto import Auto, first_way
 from jaxnest.samplers.protocol import Sampler
 
-# An older code generator that some releases of XLA still have, and less optimising by LLVM. Each
-# shortens compiling for a CPU, and leaves the sampler's code as fast.
-_QUICK_OPTIONS = ("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 1)
 _LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
 _JAX_DEFAULT_LEAST_SECONDS = 1.0
 _cache_lock, _cache_users = Lock(), set[object]()
@@ -58,10 +56,6 @@ def caching_small_programs() -> Iterator[None]:
             _cache_users.discard(user)
 
 
-def compiler_options() -> Options:
-    return accepted(_QUICK_OPTIONS) if is_on_cpu() else ()
-
-
 class _NoModel:
     """Stands in for a Python likelihood, which must not see the points of a rehearsal."""
 
@@ -78,7 +72,7 @@ def _rehearse_task(task: Any, model: Any, spread: Spread) -> None:
         Trips().ask(task)
     else:
         request = task.ask()[1]
-        answer(task, request, model, spread)
+        to_host(answer(task, request, model, spread))
         values = request.points[:, 0] + 1
         task.tell(request, (values, request.points) if task.wants_gradients else values)
 
@@ -92,7 +86,7 @@ def _rehearse_start(state: State, model: Any) -> None:
     else:
         calls.prepare(sampler, seed, state.sampler_state, live_points(state))
     if settings.num_slots:
-        answer(stage := Stage.begin(state), stage.ask()[1], model, spread)
+        to_host(answer(stage := Stage.begin(state), stage.ask()[1], model, spread))
     if settings.scouts:
         has_lesser_hill(state)
     from_prior = Round.begin(state)

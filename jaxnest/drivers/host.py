@@ -22,7 +22,8 @@ from jaxnest.core.settings import NUM_PROBES, Goals, Settings
 from jaxnest.core.stages import Stage
 from jaxnest.core.state import Phase, State, is_full, phase, used_part, with_room
 from jaxnest.core.thinning import thinned
-from jaxnest.drivers.compiling import caching_small_programs, compile_ahead, compiler_options
+from jaxnest.drivers.compiling import caching_small_programs, compile_ahead
+from jaxnest.drivers.cpu_options import heavy_options, quick_options
 from jaxnest.drivers.ends import (
     answer,
     first_state,
@@ -66,7 +67,7 @@ def on_host(x64: bool) -> Iterator[None]:
         jax.enable_x64(x64),
         np.errstate(all="ignore"),
         caching_small_programs(),
-        kernel_mode(options=compiler_options()),
+        kernel_mode(options=quick_options(), heavy_options=heavy_options()),
     ):
         yield
 

@@ -83,7 +83,7 @@ def run_bytes(model: Any, settings: Settings) -> int:
 
 @partial(jax.jit, static_argnames="spread")
 def _evaluate(model: TracedModel, points: Any, spread: Spread) -> Any:
-    with kernel_mode(options=()):
+    with kernel_mode(options=(), heavy_options=()):
         return model.log_likelihoods(points, spread)
 
 

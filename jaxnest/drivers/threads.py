@@ -1,10 +1,11 @@
 """A dear likelihood on all cores of a CPU. XLA leaves most of them idle, so each gets a thread."""
 
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -12,9 +13,10 @@ import numpy as np
 from jax import Array
 
 from jaxnest.drivers.cores import is_on_cpu, num_cores
+from jaxnest.drivers.cpu_options import heavy_options
 from jaxnest.model.evaluation import Spread, TracedModel, is_self_contained
 from jaxnest.numerics.arrays import float_dtype
-from jaxnest.numerics.kernels import accepted, kernel_mode
+from jaxnest.numerics.kernels import kernel_mode
 from jaxnest.numerics.staging import is_traced, to_host
 from jaxnest.numerics.switches import own_switches
 
@@ -22,8 +24,6 @@ from jaxnest.numerics.switches import own_switches
 _LEAST_NANOSECONDS = 2e6
 # For each thread.
 _LEAST_NANOSECONDS_OF_PART = 0.3e6
-# XLA divides each operation among the cores too, which beside the threads wastes a third of them.
-_UNDIVIDED = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
 
 
 def is_dear(model: Any, spread: Spread, count: int, margin: float = 1) -> bool:
@@ -52,9 +52,28 @@ def num_threads(model: TracedModel, spread: Spread, count: int) -> int:
     return max(min(num_cores(), allowed, _threads_worth(model, count)), 1)
 
 
-@cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(num_cores(), thread_name_prefix="jaxnest")
+class _Pools(threading.local):
+    """By their size. Each calling thread has its own, so that its run waits for no other."""
+
+    def __init__(self) -> None:
+        self.of_size = cache(partial(ThreadPoolExecutor, thread_name_prefix="jaxnest"))
+
+
+_pools = _Pools()
+
+
+@dataclass(frozen=True)
+class _Awaited:
+    """Like a JAX array, it lets the host go on until NumPy looks at it."""
+
+    count: int
+    result: Callable[[], np.ndarray]
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self.result(), dtype)
 
 
 @dataclass(frozen=True)
@@ -63,13 +82,16 @@ class InThreads:
 
     model: TracedModel
 
-    def log_likelihoods(self, points: Array, spread: Spread) -> Array:
-        return self._divided(self.model.log_likelihoods, points, spread)
+    def log_likelihoods(self, points: Array, spread: Spread) -> Any:
+        return _Awaited(len(points), self._start(self.model.log_likelihoods, points, spread))
 
     def with_gradients(self, points: Array, spread: Spread) -> tuple[Array, Array]:
-        return self._divided(self.model.with_gradients, points, spread)
+        return self._start(self.model.with_gradients, points, spread)()
 
-    def _divided(self, evaluate: Callable[..., Any], points: Any, spread: Spread) -> Any:
+    def _start(
+        self, evaluate: Callable[..., Any], points: Any, spread: Spread
+    ) -> Callable[[], Any]:
+        """Returns the function that waits for the answer."""
         points = np.asarray(points)
         count, is_wanted = len(points), ~np.isnan(points[:, 0])
         block, most = _block(self.model, spread, count), num_threads(self.model, spread, count)
@@ -80,21 +102,32 @@ class InThreads:
         part_of, row_of = np.divmod(np.arange(len(packed)), share)
         parts = np.full((part_of.max(initial=0) + 1, size, points.shape[1]), np.nan, points.dtype)
         parts[part_of, row_of] = packed
-        first, *others = parts
         x64, device = float_dtype() == np.float64, jax.default_device.value
+        fills_the_cores = _threads_allowed(self.model, spread, count) >= num_cores()
+        options = heavy_options(in_threads=fills_the_cores)
 
         def of_part(part: Any) -> Any:
-            with own_switches(), jax.enable_x64(x64), jax.default_device(device):
+            with kernel_mode(heavy_options=options):
                 return to_host(evaluate(part, spread._replace(batch_size=block)))
 
-        is_short_of_threads = _threads_allowed(self.model, spread, count) < num_cores()
-        with kernel_mode(heavy_options=() if is_short_of_threads else accepted(_UNDIVIDED)):
-            jobs = [_pool().submit(copy_context().run, of_part, part) for part in others]
-            answers = of_part(first), *(job.result() for job in jobs)
-        places = np.maximum(np.cumsum(is_wanted) - 1, 0)
-        return jax.tree.map(
-            lambda *each: np.concatenate([a[:share] for a in each])[places], *answers
-        )
+        def in_thread(part: Any) -> Any:
+            with own_switches(), jax.enable_x64(x64), jax.default_device(device):
+                return of_part(part)
+
+        if most == 1:
+            waits = [partial(of_part, *parts)]
+        else:
+            submit = _pools.of_size(most).submit
+            waits = [submit(copy_context().run, in_thread, part).result for part in parts]
+
+        def joined() -> Any:
+            places = np.maximum(np.cumsum(is_wanted) - 1, 0)
+            answers = (wait() for wait in waits)
+            return jax.tree.map(
+                lambda *each: np.concatenate([a[:share] for a in each])[places], *answers
+            )
+
+        return cache(joined)
 
 
 def in_threads_if_dear(model: Any, spread: Spread, points: Array) -> Any:
