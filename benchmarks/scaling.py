@@ -113,7 +113,7 @@ def process_on_cores(count: int) -> Any:
 
 
 def overhead() -> None:
-    """The likelihood alone is timed on one core, in the quickest of several ways. All take turns."""
+    """The likelihood alone is timed on one core, in the quickest of several ways."""
     print_header(
         "dimensions", "µs a point", "evaluations", "one core, s", "in likelihood", "gain of two"
     )

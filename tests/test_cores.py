@@ -9,7 +9,8 @@ import pytest
 from cases import KEY, assert_right, assert_same
 
 import jaxnest as jn
-from jaxnest.drivers import threads
+from jaxnest.core import teams
+from jaxnest.drivers import host, hot_loops, threads
 from jaxnest.drivers.dispatch import read_model
 from jaxnest.model.evaluation import Spread, TracedModel
 
@@ -80,6 +81,36 @@ def test_a_dear_walk_is_right_and_its_likelihood_sees_no_padding(monkeypatch):
     jax.effects_barrier()
     assert_right(result, np.log(2 * np.pi * WIDTH**2), most_error=1)
     assert np.isfinite(seen).all() and len(seen) < 0.7 * result.num_evals
+
+
+def dear_terraces(u, times):
+    return jnp.where(u[1] < 0.45, jnp.nan, jnp.floor(dear(u, times) / 4))
+
+
+@pytest.mark.parametrize("budget", [None, 9000])
+@pytest.mark.filterwarnings("ignore::jaxnest.RunWarning")
+def test_teams_of_chains_give_the_undivided_run_even_among_ties(monkeypatch, budget):
+    def noting_teams(task, count):
+        counts.add(count)
+        return teams.divided(task, count)
+
+    def run():
+        state = jn.init(KEY, model, sampler=jn.Slice(6), num_live=150, max_evals=budget)
+        while not state.done:
+            state = jn.step(state, model)
+        return state.tally, state.record, state.pending.filled, jn.finish(state, model)
+
+    model, counts = jn.Model(dear_terraces, jn.priors.UnitCube(2), (TIMES,)), set()
+    monkeypatch.setattr(hot_loops, "divided", noting_teams)
+    monkeypatch.setattr(threads, "num_cores", lambda: 3)
+    in_teams = run()
+    monkeypatch.setattr(host, "_SLICE_SECONDS", 0)
+    paused = run()
+    assert counts == {3}
+    monkeypatch.setattr(hot_loops, "has_independent_chains", lambda _: False)
+    undivided = run()
+    for found in (in_teams, paused):
+        jax.tree.map(np.testing.assert_array_equal, found, undivided)
 
 
 def test_a_gpu_gets_the_batch_whole():

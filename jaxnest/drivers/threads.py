@@ -1,12 +1,12 @@
 """A dear likelihood on all cores of a CPU. XLA leaves most of them idle, so each gets a thread."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -20,6 +20,7 @@ from jaxnest.numerics.kernels import kernel_mode
 from jaxnest.numerics.staging import is_traced, to_host
 from jaxnest.numerics.switches import own_switches
 
+T = TypeVar("T")
 # Of a batch. Two cores then save more than the trip through the host and the threads' waking cost.
 _LEAST_NANOSECONDS = 2e6
 # For each thread.
@@ -62,6 +63,27 @@ class _Pools(threading.local):
 _pools = _Pools()
 
 
+def start_parts(
+    work: Callable[[Any], T], parts: Iterable[Any], model: TracedModel, spread: Spread, count: int
+) -> list[Callable[[], T]]:
+    """Of batches of `count` points. For each part, this gives the function that waits for it."""
+    x64, device = float_dtype() == np.float64, jax.default_device.value
+    options = heavy_options(in_threads=_threads_allowed(model, spread, count) >= num_cores())
+
+    def of_part(part: Any) -> T:
+        with kernel_mode(heavy_options=options):
+            return work(part)
+
+    def in_thread(part: Any) -> T:
+        with own_switches(), jax.enable_x64(x64), jax.default_device(device):
+            return of_part(part)
+
+    if (most := num_threads(model, spread, count)) == 1:
+        return [partial(of_part, part) for part in parts]
+    submit = _pools.of_size(most).submit
+    return [submit(copy_context().run, in_thread, part).result for part in parts]
+
+
 @dataclass(frozen=True)
 class _Awaited:
     """Like a JAX array, it lets the host go on until NumPy looks at it."""
@@ -102,23 +124,11 @@ class InThreads:
         part_of, row_of = np.divmod(np.arange(len(packed)), share)
         parts = np.full((part_of.max(initial=0) + 1, size, points.shape[1]), np.nan, points.dtype)
         parts[part_of, row_of] = packed
-        x64, device = float_dtype() == np.float64, jax.default_device.value
-        fills_the_cores = _threads_allowed(self.model, spread, count) >= num_cores()
-        options = heavy_options(in_threads=fills_the_cores)
 
         def of_part(part: Any) -> Any:
-            with kernel_mode(heavy_options=options):
-                return to_host(evaluate(part, spread._replace(batch_size=block)))
+            return to_host(evaluate(part, spread._replace(batch_size=block)))
 
-        def in_thread(part: Any) -> Any:
-            with own_switches(), jax.enable_x64(x64), jax.default_device(device):
-                return of_part(part)
-
-        if most == 1:
-            waits = [partial(of_part, *parts)]
-        else:
-            submit = _pools.of_size(most).submit
-            waits = [submit(copy_context().run, in_thread, part).result for part in parts]
+        waits = start_parts(of_part, parts, self.model, spread, count)
 
         def joined() -> Any:
             places = np.maximum(np.cumsum(is_wanted) - 1, 0)

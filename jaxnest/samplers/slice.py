@@ -50,6 +50,7 @@ class Bracket(NamedTuple):
     ceiling: Array
     """The slice of the prior: the most that the squares of the normal axes may sum to."""
     tries: Array
+    """Batches since the last step, also once the chain has ended."""
 
 
 class SliceState(NamedTuple):
@@ -103,7 +104,7 @@ def learn_from_walk(state: SliceState, live: LivePoints, limits: tuple[int, int]
 
 
 def steps_of(state: SliceState) -> Array:
-    return jnp.round(state.pace.length).astype(jnp.int32)
+    return state.pace.length.round().astype(np.int32)
 
 
 def _prior_energy(points: Array, live: LivePoints) -> Array:
