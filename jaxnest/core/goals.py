@@ -17,8 +17,8 @@ LARGEST_ERROR = 0.02
 # In standard deviations: two estimates that differ by more are not of the same thing.
 SURPRISE = 3
 # The final phase gives up at this share of the nested evaluations, or at these draws for each slot,
-# whichever is more: the first pair as a rule, and the second while its error is too large.
-_USUAL_DRAWS, _MOST_DRAWS = (0.25, 16), (0.5, 128)
+# whichever is more: the first number as a rule, and the second while its error is too large.
+_LARGEST_SHARE, _USUAL_DRAWS, _MOST_DRAWS = 0.5, 16, 128
 # After long nested rounds, precision is cheap. So draws go on up to this share of their
 # evaluations, or until the error is this part of the wanted one.
 _SPARE_SHARE, _SPARE_ERROR = 0.1, 0.2
@@ -45,11 +45,8 @@ def _nested_evals(state: State) -> Array:
 def draws_allowed(state: State, is_too_noisy: Any) -> Array:
     """Without a target."""
     xp, slots = array_module(state.num_evals), state.settings.num_slots
-    usual, most = (
-        xp.maximum(share * _nested_evals(state), np.float32(draws * slots))
-        for share, draws in (_USUAL_DRAWS, _MOST_DRAWS)
-    )
-    return xp.where(is_too_noisy, most, usual)
+    draws = xp.where(is_too_noisy, np.float32(_MOST_DRAWS), np.float32(_USUAL_DRAWS))
+    return xp.maximum(_LARGEST_SHARE * _nested_evals(state), draws * slots)
 
 
 def spare_draws(state: State, drawn: Array, variance: Array) -> Array:
