@@ -113,6 +113,18 @@ def test_teams_of_chains_give_the_undivided_run_even_among_ties(monkeypatch, bud
         jax.tree.map(np.testing.assert_array_equal, found, undivided)
 
 
+@pytest.mark.parametrize("is_fitted", [False, True])
+def test_work_on_the_data_alone_does_not_make_a_point_dear(is_fitted):
+    def log_likelihood(u, times):
+        covariance = jnp.exp(-jnp.abs(times[:, None] - times)) * (u[1] if is_fitted else 1)
+        residuals = times - u[0]
+        return -residuals @ jnp.linalg.solve(covariance, residuals) / 2
+
+    model = read_model(jn.Model(log_likelihood, jn.priors.UnitCube(2), (TIMES,)), ())[0]
+    assert model.is_heavy
+    assert (model.block(400) == 1) if is_fitted else (model.block(400) >= 100)
+
+
 def test_a_gpu_gets_the_batch_whole():
     model, points = read_model(MODEL, ())[0], np.zeros((200, 2))
     evaluate = jax.jit(lambda points: model.log_likelihoods(points, Spread()))

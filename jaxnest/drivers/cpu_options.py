@@ -19,8 +19,9 @@ def _on_cpu(options: Options) -> Options:
 
 
 def quick_options() -> Options:
-    return _on_cpu(_WIDE + _QUICK)
+    return _on_cpu(_QUICK)
 
 
 def heavy_options(in_threads: bool = False) -> Options:
+    """For kernels that hold a heavy model."""
     return _on_cpu(_WIDE + _OWN_SUMS + _UNDIVIDED * in_threads)
