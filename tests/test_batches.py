@@ -141,6 +141,14 @@ def test_the_first_guess_of_a_chunk_counts_a_likelihood_that_is_small_alone(monk
     assert 18e9 / 20 < memory.runs_that_fit(model, settings, 1000) * one_array < 18e9 / 4
 
 
+def test_a_heavy_likelihood_is_compiled_to_learn_its_memory_and_then_runs(monkeypatch):
+    def hungry(u):
+        return -jnp.sum((u - 0.5) ** 2) + 1e-9 * jnp.sin(u[0] * jnp.arange(3000.0)).sum()
+
+    monkeypatch.setattr(memory, "_PLAINLY_SMALL", 0)
+    assert jn.init(KEY, jn.Model(hungry, jn.priors.UnitCube(2)), **CHEAP).num_evals > 0
+
+
 SHARDED = """
 import json, sys, jax
 jax.config.update("jax_num_cpu_devices", int(sys.argv[1]))

@@ -125,6 +125,24 @@ def test_work_on_the_data_alone_does_not_make_a_point_dear(is_fitted):
     assert (model.block(400) == 1) if is_fitted else (model.block(400) >= 100)
 
 
+@pytest.mark.parametrize("share", [0.3, 0.9])
+def test_an_interrupted_thread_leaves_a_checkpoint_of_nearly_all_the_work(
+    monkeypatch, tmp_path, share
+):
+    def interrupted(model, points, spread):
+        if sum(sizes) > share * whole.num_evals:
+            raise KeyboardInterrupt
+        sizes.append(np.isfinite(points[:, 0]).sum())
+        return plain(model, points, spread)
+
+    plain, sizes, whole = TracedModel.log_likelihoods, [], jn.run(KEY, MODEL)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(TracedModel, "log_likelihoods", interrupted)
+        jn.run(KEY, MODEL, checkpoint=tmp_path / "run.npz")
+    assert jn.load(tmp_path / "run.npz").num_evals > sum(sizes) - 2500
+    assert_same(jn.run(KEY, MODEL, checkpoint=tmp_path / "run.npz"), whole)
+
+
 def test_a_gpu_gets_the_batch_whole():
     model, points = read_model(MODEL, ())[0], np.zeros((200, 2))
     evaluate = jax.jit(lambda points: model.log_likelihoods(points, Spread()))

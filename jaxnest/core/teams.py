@@ -41,9 +41,9 @@ def divided(task: Round, count: int) -> list[Round]:
 
     def of_team(number: int) -> Round:
         steps = np.where(team_of == number, walk.chains.steps, end)
-        pending = task.pending._replace(filled=np.sum(steps >= end, dtype=np.int32))
+        filled: Any = np.sum(steps >= end, dtype=np.int32)
         own = walk._replace(chains=walk.chains._replace(steps=steps))
-        return replace(_with_walk(task, own), pending=pending)
+        return replace(_with_walk(task, own), pending=task.pending._replace(filled=filled))
 
     return [of_team(number) for number in range(count)]
 
@@ -70,11 +70,11 @@ def _joined_pending(task: Round, teams: Sequence[Round], walk: Any) -> Pending:
     rows = rows[np.argsort(ended_at, kind="stable")]
     end = steps_of(walk)
     is_new = (_walk(task).chains.steps < end) & (walk.chains.steps == end)
-    new = walk.chains.points[rows], walk.chains.log_likelihood[rows], rows
+    new: Any = walk.chains.points[rows], walk.chains.log_likelihood[rows], rows
     before = to_host(task.pending)
-    (points, values, rows), ends = append_rows(before[:3], before.filled, new, is_new[rows])
-    return teams[evals.argmax()].pending._replace(
-        points=points, log_likelihood=values, batch_row=rows, filled=ends[-1]
+    (points, values, batch_row), ends = append_rows(before[:3], before.filled, new, is_new[rows])
+    return teams[int(evals.argmax())].pending._replace(
+        points=points, log_likelihood=values, batch_row=batch_row, filled=ends[-1]
     )
 
 

@@ -170,22 +170,23 @@ class HostDriver:
         has_time, following = True, None
         while task.wants_points() and (has_time or following):
             has_time = time.monotonic() < until
-            if is_hot(task, self.model, spread):
-                task = self._hot_loop.serve(task, self.model, spread)
-                has_time = time.monotonic() < until
-                continue
             try:
+                if is_hot(task, self.model, spread):
+                    task = self._hot_loop.serve(task, self.model, spread)
+                    has_time = time.monotonic() < until
+                    continue
                 if takes_trips(task, self.model):
                     task = self._trips.serve(task, self.model, spread, until)
                     has_time = time.monotonic() < until
                     continue
                 asked, request, values = (task, *following[1:]) if following else ask(task)
+                following = None
+                if runs_ahead and has_time and (ahead := task.skip()).wants_points():
+                    following = ask(ahead)  # XLA works on it while NumPy tells this batch
+                jax.block_until_ready(values)
             except BaseException:
                 watch(task.end(state), True)  # so that a checkpoint loses only this batch
                 raise
-            following = None
-            if runs_ahead and has_time and (ahead := task.skip()).wants_points():
-                following = ask(ahead)  # XLA works on it while NumPy tells this batch
             task, has_time = asked.tell(request, values), time.monotonic() < until
         state = self._with_room_to_go_on(task.end(state))
         if self._notebook is not None and self._notebook.is_untidy:

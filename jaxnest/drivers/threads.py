@@ -94,6 +94,9 @@ class _Awaited:
     def __len__(self) -> int:
         return self.count
 
+    def block_until_ready(self) -> None:
+        self.result()
+
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.asarray(self.result(), dtype)
 
