@@ -1,14 +1,13 @@
 """Several batches of a region's round in one trip through the host.
 
 A trip costs several times what proposing a batch does. A region's proposals do not depend on the
-values, so they can be asked for and evaluated ahead. The round is told only those that it needs, so
-the run is the same however many are asked for.
+values, so they can be asked for ahead. Only those that the round needs are evaluated, so the run is
+the same however many are asked for.
 """
 
 import math
 import time
 from dataclasses import replace
-from itertools import islice
 from operator import itemgetter
 from typing import Any
 
@@ -27,9 +26,6 @@ from jaxnest.samplers.protocol import Proposal
 _MOST_BATCHES, _MOST_COORDINATES = 32, 2**16
 # A batch too many costs less than a second trip.
 _SURPLUS = 1.1
-# A heavy likelihood starts on a second batch only if the first would have to find this many times
-# its usual number to make it needless.
-_NEARLY_SURE = 1.25
 
 
 def takes_trips(task: Any, model: Any) -> bool:
@@ -57,30 +53,18 @@ class Trips:
         count = max(min(math.ceil(expected), room, affordable), 1)
         return count, *to_host(task.ask_ahead(count, room))
 
-    def _at_once(self, model: Any, missing: int) -> int:
-        """How many batches may be under way."""
-        if not model.is_heavy:
-            return _MOST_BATCHES
-        return 2 if missing > _NEARLY_SURE * self._found_per_batch else 1
-
     def serve(self, task: Round, model: Any, spread: Spread, until: float) -> Round:
         count, changes, batches = self.ask(task)
-        requests = [Proposal._make(batch) for batch in islice(zip(*batches), count)]
-        started: list[Any] = []
-        values, found, missing = [], 0, int(task.size - task.pending.filled)
-        for index, request in enumerate(requests):
-            has_time = time.monotonic() < until
-            end = index + self._at_once(model, missing - found) if has_time else 1
-            started += [answer(task, each, model, spread) for each in requests[len(started) : end]]
-            if index == len(started):
-                break
-            values.append(new := fetch(started[index]))
+        values, found, missing = [], 0, task.size - task.pending.filled
+        for batch in map(Proposal._make, zip(*batches)):
+            values.append(fetch(answer(task, batch, model, spread)))
             # Ties and NaN count too, so that no batch follows one that may complete the round.
-            is_above = np.fmax(new, -np.inf) >= task.live.threshold
-            found += int(np.count_nonzero(is_above & request.valid))
-            self._found_per_batch = max(found, 1) / len(values)
-            if found >= missing or np.any(new == np.inf):
+            cleaned = np.where(np.isnan(values[-1]), -np.inf, values[-1])
+            found += int(np.sum(cleaned >= task.live.threshold, where=np.asarray(batch.valid)))
+            is_last = found >= missing or len(values) == count or np.any(values[-1] == np.inf)
+            if is_last or time.monotonic() >= until:
                 break
+        self._found_per_batch = max(found, 1) / len(values)
         changes = jax.tree.map(itemgetter(len(values) - 1), changes)
         task = replace(task, sampler_state=with_changes(task.sampler_state, changes))
         return task.tell(_joined(batches, len(values)), np.concatenate(values))
