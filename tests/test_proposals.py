@@ -9,7 +9,10 @@ from jax.scipy.stats import norm
 from scipy import special, stats
 
 import jaxnest as jn
-from jaxnest.core import importance
+from jaxnest.core import bridge, importance
+from jaxnest.core.settings import configure
+from jaxnest.core.stages import blank_refinement
+from jaxnest.geometry.chart import Traits
 from jaxnest.geometry.mixture import fit_mixture, mixture_log_density
 
 COUNT = 4000
@@ -38,6 +41,22 @@ def test_thin_modes_of_unlike_directions_are_fitted():
     points = rng.normal(centres[which], widths[which])
     each = stats.norm.logpdf(points[:, None], centres, widths).sum(axis=2)
     assert variance_of_weights(points, special.logsumexp(each, axis=1, b=0.5)) < 3
+
+
+@pytest.mark.parametrize("unit", [1, 1 / 30])
+def test_the_error_bar_counts_heavy_draws_that_have_yet_to_come(unit):
+    """A hundredth of the posterior has a weight of 80, and by chance no draw has reached it."""
+    settings, _ = configure(Traits((False,), (False,), True, False, False), {})
+    blank, count = blank_refinement(settings, np), 2 * settings.num_slots
+    weights = np.where(np.arange(1000) < 10, 80, 0.99)
+    refinement = blank._replace(
+        rare_squares=bridge.foreseen_squares(blank, np.ones(1000), weights / unit),
+        num_draws=count,
+        slots=blank.slots._replace(weights=np.full(settings.num_slots, 2 * 0.99 / unit)),
+    )
+    true_scatter = 80 * stats.binom.std(count, 0.01 / 80) / count
+    found = bridge._variance_of_draws(refinement, settings) ** 0.5
+    assert found == pytest.approx(true_scatter, rel=0.03)
 
 
 def ridges(u, centres, turns, widths):

@@ -25,6 +25,9 @@ DOUBT = 0.5
 _ONE_LINEAGE = 0.9
 # A draw with this much variance shows that much of the posterior lies in the fit's tails.
 _ROUGH_DRAW = 10
+# Above this many times the mean, a weight may be too rare for the draws to tell its variance.
+# Strands even out much of what lies below the second number.
+_RARE_WEIGHT, _RARE_IN_STRANDS = 3, 10
 
 
 def summed_excess(refinement: Refinement, count: int) -> Array:
@@ -50,14 +53,30 @@ def lacks_witnesses(kinship: Array, missed: Array, variance_of_draw: Array) -> A
     return rests_on_few_lineages(kinship, missed) | is_flattered
 
 
+def foreseen_squares(refinement: Refinement, shares: Array, weights: Array) -> Array:
+    """`rare_squares` at the end of the stage that opens, by the `weights` that its draws would have
+    at samples with these `shares` of the posterior.
+    """
+    xp, drawn = array_module(shares), refinement.num_draws
+    shares = shares / shares.sum()
+    # Where the first guess of Z is far too low, all weights are large and none is rare.
+    logs = xp.log(xp.where((shares > 0) & (weights > 0), weights, 1))
+    weights = weights / xp.exp(xp.maximum(xp.sum(shares * logs), 0))
+    is_rare = weights > (_RARE_IN_STRANDS if refinement.screen is None else _RARE_WEIGHT)
+    each = xp.sum(xp.where(is_rare, shares * weights, 0))
+    return xp.where(drawn > 0, refinement.rare_squares, 0) + each * (refinement.stage_end - drawn)
+
+
 def _variance_of_draws(refinement: Refinement, settings: Settings) -> Array:
     """Of their total weight, relative to its square. Only screened draws are independent."""
     slots, total = refinement.slots, refinement.slots.weights.sum()
     if refinement.screen is None:
-        return variance_of_sum(slots.weights.reshape(-1, settings.refine_batch).sum(axis=0) / total)
-    variance = slots.squared_weights.sum() / total**2 - 1 / refinement.num_draws
-    # They are so few that they would often stop the run before a heavy one has shown itself.
-    foreseen = (refinement.screen.rare_squares / refinement.num_draws) / refinement.num_draws
+        in_rows = slots.weights.reshape(-1, settings.refine_batch).sum(axis=0)
+        variance = variance_of_sum(in_rows / total)
+    else:
+        variance = slots.squared_weights.sum() / total**2 - 1 / refinement.num_draws
+    # Their own scatter would often stop the run before a heavy one has shown itself.
+    foreseen = (refinement.rare_squares / refinement.num_draws) / refinement.num_draws
     return array_module(total).maximum(variance, foreseen)
 
 

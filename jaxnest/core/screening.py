@@ -31,7 +31,6 @@ from jaxnest.geometry.surrogate import (
 from jaxnest.geometry.torus import Seam
 from jaxnest.numerics.kernels import kernel
 from jaxnest.numerics.randomness import open_uniform, subkey
-from jaxnest.numerics.staging import array_module
 
 # The least promise, in units of Z. The one that does best on held-out samples is taken, and 1 turns
 # the screen off. However wrong the surrogate, no weight grows by more than the inverse of this.
@@ -45,8 +44,6 @@ _TRIAL_CANDIDATES = 4096
 _MOST_STEPS, _RATE = 2500, 0.01
 # For a target rougher than this error, the steps fall in proportion, to the least.
 _FINE_TARGET, _LEAST_STEPS = 0.01, 500
-# Screened draws weigh about 1. So few weigh over this that they may all be yet to come.
-_RARE_WEIGHT = 3
 
 
 class Screen(NamedTuple):
@@ -57,8 +54,6 @@ class Screen(NamedTuple):
     """Of the promise, less the surrogate's level."""
     floor: Array
     group_size: Array
-    rare_squares: Array
-    """What the held-out samples expect rare, heavy draws to add to the sum of squared weights."""
     may_rehearse: Array
     """Whether annealed paths would follow the surrogate."""
 
@@ -71,7 +66,6 @@ def blank_screen(settings: Settings, xp: Any) -> Screen:
         log_unit=surrogate.level,
         floor=surrogate.scale,
         group_size=xp.ones((), np.int32),
-        rare_squares=surrogate.level,
         may_rehearse=xp.ones((), bool),
     )
 
@@ -89,16 +83,6 @@ def _promise(floor: Any, expected_weights: Array) -> Array:
 @kernel(3)
 def log_promise(screen: Screen, points: Array, log_density: Array, chart: Chart) -> Array:
     return jnp.log(_promise(screen.floor, _expected_weights(screen, points, log_density, chart)))
-
-
-def foreseeing(screen: Screen, shares: Array, weights: Array, start: Array, end: Array) -> Screen:
-    """With the rare squares of the draws from `start` to `end`, by the `weights` that draws would
-    have at samples with these `shares` of the posterior.
-    """
-    xp = array_module(shares)
-    each = xp.sum(xp.where(weights > _RARE_WEIGHT, shares * weights, 0)) / shares.sum()
-    squares = xp.where(start > 0, screen.rare_squares, 0) + each * (end - start)
-    return screen._replace(rare_squares=squares.astype(screen.rare_squares.dtype))
 
 
 @kernel(5)

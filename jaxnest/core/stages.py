@@ -10,6 +10,7 @@ from jax import Array
 from jaxnest.core import importance, screening
 from jaxnest.core.bridge import (
     bare_estimate,
+    foreseen_squares,
     lacks_witnesses,
     missed_share,
     summed_excess,
@@ -94,6 +95,7 @@ def blank_refinement(settings: Settings, xp: Any) -> Refinement:
         log_unit=zeros(),
         log_cap=zeros(),
         cut_off=zeros(),
+        rare_squares=zeros(),
         num_draws=none,
         stage_start=none,
         stage_end=none + _first_stage(settings),
@@ -255,13 +257,10 @@ def _open_stage(state: State, refinement: Refinement, nested: Nested) -> Refinem
     excess = xp.where(xp.isnan(log_ratio), 1, xp.maximum(-xp.expm1(log_cap - log_ratio), 0))
     room, dtype = len(refinement.excess), refinement.excess.dtype
     excess = xp.where(held_out > 0, excess, 0)
-    if (screen := refinement.screen) is not None:
-        start, end = refinement.num_draws, refinement.stage_end
-        capped = xp.exp(xp.fmin(log_ratio, log_cap))
-        screen = screening.foreseeing(screen, held_out, capped, start, end)
-        refinement = refinement._replace(screen=screen)
+    capped = xp.exp(xp.fmin(log_ratio, log_cap))
     return refinement._replace(
         log_cap=log_cap.astype(dtype),
+        rare_squares=foreseen_squares(refinement, held_out, capped).astype(dtype),
         stage_start=refinement.num_draws,
         stage_is_open=xp.ones((), bool),
         excess=pad_rows(excess.astype(dtype), room),

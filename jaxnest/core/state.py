@@ -96,6 +96,8 @@ class Refinement(NamedTuple):
     """Weights saturate here."""
     cut_off: Array
     """What the cap has taken from the draws' weights."""
+    rare_squares: Array
+    """The sum of the squares of rare, heavy weights, as the held-out samples foresee it."""
     num_draws: Array
     stage_start: Array
     stage_end: Array

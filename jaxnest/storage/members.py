@@ -107,6 +107,7 @@ REFINEMENT = {
     "importance/past/log_z": "past_log_z",
     "importance/past/variance": "past_variance",
     "importance/cut_off": "cut_off",
+    "importance/rare_squares": "rare_squares",
     "importance/earlier/log_z": "earlier_log_z",
     "importance/earlier/variance": "earlier_variance",
     "importance/samples/excess": "excess",

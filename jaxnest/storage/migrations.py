@@ -98,6 +98,7 @@ def _completed_state(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         "importance/past/log_z": zero,
         "importance/past/variance": np.full_like(zero, np.inf),
         "importance/cut_off": zero,
+        "importance/rare_squares": zero,
         "importance/earlier/log_z": zero,
         "importance/earlier/variance": np.full_like(zero, np.inf),
         **arrays,
