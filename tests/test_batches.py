@@ -149,6 +149,17 @@ def test_a_heavy_likelihood_is_compiled_to_learn_its_memory_and_then_runs(monkey
     assert jn.init(KEY, jn.Model(hungry, jn.priors.UnitCube(2)), **CHEAP).num_evals > 0
 
 
+@pytest.mark.extended
+def test_many_fused_runs_take_a_heavy_likelihood(monkeypatch):
+    def heavy(u):
+        return -jnp.sum((u - 0.5) ** 2) + 1e-9 * jnp.sin(u[0] * jnp.arange(100.0)).sum()
+
+    model = jn.Model(heavy, jn.priors.UnitCube(2))
+    on_host = jn.run_many(KEY, model, 2, **CHEAP)
+    monkeypatch.setattr(many, "_LEAST_RUNS_TO_FUSE", 2)
+    np.testing.assert_allclose(jn.run_many(KEY, model, 2, **CHEAP).log_z, on_host.log_z, atol=1e-9)
+
+
 SHARDED = """
 import json, sys, jax
 jax.config.update("jax_num_cpu_devices", int(sys.argv[1]))

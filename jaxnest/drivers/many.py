@@ -28,7 +28,7 @@ from jaxnest.model.evaluation import TracedModel
 from jaxnest.model.model import Model, check_model
 from jaxnest.model.python_evaluator import PythonEvaluator
 from jaxnest.numerics.arrays import float_dtype
-from jaxnest.numerics.kernels import kernel_mode
+from jaxnest.numerics.kernels import without_options
 from jaxnest.numerics.randomness import seed_words
 from jaxnest.numerics.staging import to_host
 from jaxnest.numerics.switches import own_switches
@@ -82,7 +82,7 @@ def _on_the_host(seed: Array, model: Any, goals: Goals, settings: Settings, stop
 def _in_one_program(
     seed: Array, model: TracedModel, goals: Goals, settings: Settings, stop: Event
 ) -> Sized:
-    with kernel_mode(options=()):
+    with without_options():
         state = fused.start(seed, model, goals, settings)
         while not stop.is_set():
             pause_at = min(int(state.tally.num_evals) + _EVALS_BETWEEN_PAUSES, int(fused.NEVER))

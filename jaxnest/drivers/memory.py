@@ -13,7 +13,7 @@ from jaxnest.core.settings import Settings
 from jaxnest.drivers.threads import is_dear, num_threads
 from jaxnest.model.evaluation import Spread, TracedModel
 from jaxnest.numerics.arrays import float_dtype
-from jaxnest.numerics.kernels import kernel_mode
+from jaxnest.numerics.kernels import without_options
 from jaxnest.samplers.auto import Auto
 from jaxnest.samplers.hamiltonian import Hamiltonian
 from jaxnest.samplers.slice import Slice
@@ -83,7 +83,7 @@ def run_bytes(model: Any, settings: Settings) -> int:
 
 @partial(jax.jit, static_argnames="spread")
 def _evaluate(model: TracedModel, points: Any, spread: Spread) -> Any:
-    with kernel_mode(options=(), heavy_options=()):
+    with without_options():
         return model.log_likelihoods(points, spread)
 
 

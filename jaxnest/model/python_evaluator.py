@@ -24,7 +24,7 @@ from jaxnest.model.model import Model, periodic_axes, prior_is_valid
 from jaxnest.model.python import is_python, python_parts
 from jaxnest.model.traced_prior import Description, trace_prior
 from jaxnest.numerics.arrays import float_dtype, map_used_rows
-from jaxnest.numerics.kernels import kernel_mode
+from jaxnest.numerics.kernels import without_options
 from jaxnest.numerics.staging import fetch, is_traced, to_host
 
 # A parameter whose floats lie this many standard deviations apart is looked at more closely.
@@ -55,7 +55,7 @@ class PythonEvaluator:
 
     @contextmanager
     def _callers_settings(self) -> Iterator[None]:
-        with jax.enable_x64(self._x64), np.errstate(**self._errors), kernel_mode(options=()):
+        with jax.enable_x64(self._x64), np.errstate(**self._errors), without_options():
             yield
 
     def _inputs(self, points: Any, spread: Spread) -> Description:

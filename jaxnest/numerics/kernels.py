@@ -1,7 +1,7 @@
 """Kernels: the parts of a run that XLA compiles, also where the host does the rest."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import cache, wraps
 from typing import Any, NamedTuple, TypeVar
@@ -36,6 +36,11 @@ def kernel_mode(**changes: Any) -> Iterator[None]:
         yield
     finally:
         _mode.reset(token)
+
+
+def without_options() -> AbstractContextManager[None]:
+    """For kernels that may be called within another `jit`, where JAX refuses any."""
+    return kernel_mode(options=(), heavy_options=())
 
 
 @cache
