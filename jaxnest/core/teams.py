@@ -35,8 +35,12 @@ def _with_walk(task: Round, walk: SliceState) -> Round:
     return replace(task, sampler_state=state)
 
 
+def _team_of(task: Round, count: int) -> np.ndarray:
+    return np.arange(task.size) % count
+
+
 def divided(task: Round, count: int) -> list[Round]:
-    walk, team_of = _walk(task), np.arange(task.size) % count
+    walk, team_of = _walk(task), _team_of(task, count)
     end = steps_of(walk)
 
     def of_team(number: int) -> Round:
@@ -65,9 +69,8 @@ def _joined_tally(before: Any, tallies: Sequence[Any]) -> Tally:
 def _joined_pending(task: Round, teams: Sequence[Round], walk: Any) -> Pending:
     """The chains that have just ended, in the order in which they did."""
     evals = np.array([team.tally.num_evals for team in teams])
-    rows = np.arange(task.size, dtype=np.int32)
-    ended_at = evals[rows % len(teams)] // task.evals - walk.bracket.tries
-    rows = rows[np.argsort(ended_at, kind="stable")]
+    ended_at = evals[_team_of(task, len(teams))] // task.evals - walk.bracket.tries
+    rows = np.argsort(ended_at, kind="stable").astype(np.int32)
     end = steps_of(walk)
     is_new = (_walk(task).chains.steps < end) & (walk.chains.steps == end)
     new: Any = walk.chains.points[rows], walk.chains.log_likelihood[rows], rows
@@ -82,7 +85,7 @@ def joined(task: Round, teams: Sequence[Round]) -> Round:
     """All teams of `task` must have stopped after the same batch, or at their end."""
     before, walks, rows = _walk(task), list(map(_walk, teams)), np.arange(task.size)
     chains, trail, bracket = jax.tree.map(
-        lambda *each: np.stack(each)[rows % len(teams), rows],
+        lambda *each: np.stack(each)[_team_of(task, len(teams)), rows],
         *((walk.chains, walk.trail, walk.bracket) for walk in walks),
     )
     tally = before.tally + sum(walk.tally - before.tally for walk in walks)

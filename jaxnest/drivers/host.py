@@ -37,7 +37,7 @@ from jaxnest.drivers.hot_loops import HotLoop, is_hot
 from jaxnest.drivers.memory import check_run_fits, may_thin, next_room, run_fits, with_modest_room
 from jaxnest.drivers.trips import Trips, takes_trips
 from jaxnest.drivers.warm_start import first_state_from, settings_after
-from jaxnest.model.evaluation import TracedModel, is_self_contained
+from jaxnest.model.evaluation import Spread, TracedModel, is_self_contained
 from jaxnest.model.memo import Notebook
 from jaxnest.model.python_evaluator import PythonEvaluator
 from jaxnest.numerics.arrays import float_dtype
@@ -155,6 +155,14 @@ class HostDriver:
         state = self._with_room_to_go_on(state)
         return state if state.done else self._take(state, np.inf, lambda *_: None)
 
+    def _serve_many(self, task: Any, spread: Spread, until: float) -> Any:
+        """The task after several batches, or None if it must go batch by batch."""
+        if is_hot(task, self.model, spread):
+            return self._hot_loop.serve(task, self.model, spread)
+        if takes_trips(task, self.model):
+            return self._trips.serve(task, self.model, spread, until)
+        return None
+
     def _take(self, state: State, until: float, watch: Watcher) -> State:
         """The next task, or as much of it as there is time for."""
         task: Any = TASKS[Phase(int(phase(state)))].begin(state)
@@ -171,13 +179,8 @@ class HostDriver:
         while task.wants_points() and (has_time or following):
             has_time = time.monotonic() < until
             try:
-                if is_hot(task, self.model, spread):
-                    task = self._hot_loop.serve(task, self.model, spread)
-                    has_time = time.monotonic() < until
-                    continue
-                if takes_trips(task, self.model):
-                    task = self._trips.serve(task, self.model, spread, until)
-                    has_time = time.monotonic() < until
+                if (served := self._serve_many(task, spread, until)) is not None:
+                    task, has_time = served, time.monotonic() < until
                     continue
                 asked, request, values = (task, *following[1:]) if following else ask(task)
                 following = None
