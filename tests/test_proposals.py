@@ -40,7 +40,24 @@ def test_thin_modes_of_unlike_directions_are_fitted():
     centres, which = np.array([[0, 10], [10, 0]]), rng.integers(2, size=6 * COUNT)
     points = rng.normal(centres[which], widths[which])
     each = stats.norm.logpdf(points[:, None], centres, widths).sum(axis=2)
-    assert variance_of_weights(points, special.logsumexp(each, axis=1, b=0.5)) < 3
+    assert variance_of_weights(points, special.logsumexp(each, axis=1, b=0.5)) < 0.3
+
+
+def test_the_draws_reach_beyond_the_samples_on_a_thin_ridge():
+    """Walks often lose the outer 2% of a ridge. Twins like their components would reach 40%."""
+    rng = np.random.default_rng(SEED)
+
+    def on_ridge(along):
+        across = rng.normal(0, 0.02, len(along))
+        log_target = stats.norm.logpdf(along) + stats.norm.logpdf(across, 0, 0.02)
+        return jnp.stack([along, along**2 / 4 + across], axis=1), log_target
+
+    quantiles = (np.arange(COUNT) + 0.5) / COUNT
+    points, log_target = on_ridge(stats.truncnorm.ppf(quantiles, -2.3, 2.3))
+    mixture = jax.jit(fit_mixture, static_argnums=3)(points, log_target, points, 48)
+    tips, log_target = on_ridge(stats.truncnorm.ppf(quantiles, 2.3, 9) * rng.choice([-1, 1], COUNT))
+    log_weights = log_target - jax.jit(mixture_log_density)(mixture, tips)
+    assert np.mean(log_weights < np.log(100)) > 0.5
 
 
 @pytest.mark.parametrize("unit", [1, 1 / 30])

@@ -27,6 +27,8 @@ _CAUTION = 3
 _EMPHASIS_RATE, _MOST_EMPHASIS = 0.6, 2.0
 # The twins' share of the draws, which is the most that they can waste.
 _WIDE_SHARE = 0.1
+# In few dimensions, a twin can afford this many times its component's volume.
+_LEAST_WIDE_VOLUME = 10
 
 
 class Mixture(NamedTuple):
@@ -43,7 +45,13 @@ class Mixture(NamedTuple):
 
 def _widening(ndim: int) -> float:
     """The twin's scale. In many dimensions a little more width already doubles the radius²."""
-    return 1 + 1.5 / ndim**0.5
+    return max(1 + 1.5 / ndim**0.5, _LEAST_WIDE_VOLUME ** (1 / max(ndim, 2)))
+
+
+def _twin_weights(mixture: Mixture) -> Array:
+    """Light components get more than their share: they lie at the tips, where the samples end."""
+    roots = jnp.sqrt(mixture.weights)
+    return roots / jnp.sum(roots)
 
 
 def _whitened(frame: Ellipsoid, points: Array) -> Array:
@@ -79,7 +87,8 @@ def _fit_components(white: Array, shares: Array, previous: Ellipsoid) -> tuple[E
     across = jnp.fmin(spread, sizes / jnp.sum(previous.inverse**2, axis=2))
     pooled = jnp.sum(across, axis=0) / count + eps**2
     rounding = eps * (100 * spread + jnp.abs(means) * jnp.sqrt(spread * sizes))
-    ridge = (across * (0.5 + ndim / 4) + pooled) / (sizes + 1) + rounding
+    borrowed = pooled / (1 + (sizes / (ndim + 1)) ** 2)
+    ridge = (across * (0.5 + ndim / 4) + borrowed) / (sizes + 1) + rounding
     scale = (1 + _CAUTION * ndim / (sizes + ndim)) / jnp.maximum(sizes, 1)
     covariances = (scatter + ridge[:, :, None] * np.eye(ndim, dtype=white.dtype)) * scale[..., None]
     return Ellipsoid(means, *cholesky_with_inverse(covariances)), sizes[:, 0] / jnp.sum(sizes)
@@ -155,11 +164,14 @@ def log_density_at_white(mixture: Mixture, white: Array) -> Array:
     again would give the density of another mixture, and bias the weights.
     """
     ndim = white.shape[1]
-    log_heights = (jnp.log(mixture.weights) - mixture.components.log_det)[:, None]
-    halves = 0.5 * squared_norms(mixture.components, white)
-    widening = _widening(ndim)
-    narrow = log_heights + math.log1p(-_WIDE_SHARE) - halves
-    wide = log_heights + math.log(_WIDE_SHARE) - ndim * math.log(widening) - halves / widening**2
+    halves, widening = 0.5 * squared_norms(mixture.components, white), _widening(ndim)
+
+    def log_terms(weights: Array, share: float, scale: float) -> Array:
+        log_heights = jnp.log(weights) - mixture.components.log_det
+        return (log_heights + math.log(share) - ndim * math.log(scale))[:, None] - halves / scale**2
+
+    narrow = log_terms(mixture.weights, 1 - _WIDE_SHARE, 1)
+    wide = log_terms(_twin_weights(mixture), _WIDE_SHARE, widening)
     top = jnp.max(jnp.maximum(narrow, wide), axis=0)
     total = jnp.sum(
         sum(jnp.exp((part - top).astype(jnp.float32)) for part in (narrow, wide)), axis=0
@@ -197,8 +209,8 @@ def _each_by(vectors: Array, matrices: Array, which: Array) -> Array:
 
 def draw_white(mixture: Mixture, uniform: Array) -> Array:
     """Map uniform numbers of shape (d + 2, n) to n draws in the frame's whitened space."""
-    ndim = len(uniform) - 2
-    which = jnp.sum(uniform[-1, :, None] > running_sum(mixture.weights)[:-1], axis=1)
-    scale = jnp.where(uniform[-2] < _WIDE_SHARE, _widening(ndim), 1)
-    noise = (to_gaussian(uniform[:ndim]) * scale).T
+    ndim, is_wide = len(uniform) - 2, uniform[-2] < _WIDE_SHARE
+    narrow, wide = (running_sum(each)[:-1] for each in (mixture.weights, _twin_weights(mixture)))
+    which = jnp.sum(uniform[-1, :, None] > jnp.where(is_wide[:, None], wide, narrow), axis=1)
+    noise = (to_gaussian(uniform[:ndim]) * jnp.where(is_wide, _widening(ndim), 1)).T
     return rows(mixture.components.centre, which) + _each_by(noise, mixture.components.axes, which)
