@@ -21,7 +21,7 @@ SURPRISE = 3
 _LARGEST_SHARE, _USUAL_DRAWS, _MOST_DRAWS = 0.5, 16, 128
 # After long nested rounds, precision is cheap. So draws go on up to this share of their
 # evaluations, or until the error is this part of the wanted one.
-_SPARE_SHARE, _SPARE_ERROR = 0.1, 0.2
+_SPARE_SHARE, _SPARE_ERROR = 0.25, 0.2
 # Beside an earlier estimate, a run still brings this share of the wanted precision, to check it.
 _LEAST_OWN_SHARE = 0.1
 # As a multiple of the nested evaluations. A frugal run counts what plain steps would have taken.
