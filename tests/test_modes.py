@@ -11,7 +11,7 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import jaxnest as jn
-from jaxnest.core import bridge, hills, importance, path_starts, settings
+from jaxnest.core import bridge, hills, importance, path_starts, scouts, settings
 from jaxnest.core.slots import Samples, rescaled
 from jaxnest.geometry import peaks
 from jaxnest.geometry.chart import Chart
@@ -135,6 +135,14 @@ def test_a_frugal_run_keeps_six_modes_of_unlike_shapes(problem):
     assert_right(result, 0.0, most_error=0.05)
     which = np.argmax(log_heights_of_modes(result.samples, *modes), axis=1)
     assert np.bincount(which, result.weights, count) == pytest.approx(1 / count, abs=0.05)
+
+
+def test_the_loneliest_sample_is_the_last_of_a_mode_that_dies_between_two_others():
+    rng = np.random.default_rng(SEED)
+    radii, angles = np.geomspace(0.1, 0.05, 1024), rng.uniform(0, 2 * np.pi, 1024)
+    points = rng.integers(2, size=(1024, 1)) + (radii * [np.cos(angles), np.sin(angles)]).T
+    points[[40, 200, 201]] = [0.31, 0.3], [0.3, 0.3], [0.3, 0.3]
+    assert scouts._gaps(points.reshape(2, 512, 2)).argmax() == 201
 
 
 def test_backward_paths_also_start_in_a_mode_that_only_the_draws_hold():
