@@ -148,14 +148,14 @@ def test_the_loneliest_sample_is_the_last_of_a_mode_that_dies_between_two_others
 def test_backward_paths_also_start_in_a_mode_that_only_the_draws_hold():
     state = last_state(line_model())
     slots, far = state.refinement.slots, 7.0
-    is_moved = np.arange(len(slots.weights)) % 4 == 0
+    is_moved = np.arange(len(slots.weights)) < len(slots.weights) // 4
     slots = slots._replace(
         points=np.where(is_moved[:, None], far, slots.points),
         log_likelihood=np.where(is_moved, far, slots.log_likelihood),
     )
     state = replace(state, refinement=state.refinement._replace(slots=slots))
     starts = path_starts.backward_starts(state)
-    assert np.mean(starts.points[:, 0] == far) == pytest.approx(0.25, abs=0.12)
+    assert np.mean(starts.points[:, 0] == far) == pytest.approx(0.25, abs=0.05)
     assert np.array_equal(starts.points[:, 0] == far, starts.log_likelihood == far)
 
 
