@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxnest.core.state import State, num_nested
-from jaxnest.geometry.norms import squared_distances
+from jaxnest.geometry.norms import squared_distances, to_nearest_later
 from jaxnest.numerics.arrays import rows
 from jaxnest.numerics.kernels import kernel
 from jaxnest.numerics.staging import array_module, fetch
@@ -24,8 +24,8 @@ _LAST_ROWS = 5
 @kernel()
 def _followers(points: Array) -> Array:
     """For each of these, in rising order of ln L, how many lie nearer to it than any higher one."""
-    distances, rank = squared_distances(points, points), jnp.arange(len(points))
-    to_higher = jnp.min(jnp.where(rank > rank[:, None], distances, jnp.inf), axis=1)
+    distances = squared_distances(points, points)
+    to_higher = to_nearest_later(distances)
     return jnp.sum(distances < to_higher[:, None], axis=1, dtype=jnp.float32)
 
 

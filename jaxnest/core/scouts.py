@@ -21,7 +21,7 @@ from jaxnest.core.settings import Cost, Settings
 from jaxnest.core.state import Scouting, State, Stream, Tally, eval_limit, num_nested
 from jaxnest.core.task import can_afford, count_values
 from jaxnest.geometry.chart import Chart
-from jaxnest.geometry.norms import squared_distances
+from jaxnest.geometry.norms import squared_distances, to_nearest_later
 from jaxnest.geometry.peaks import (
     Climbers,
     Peaks,
@@ -162,13 +162,11 @@ def _gaps(layers: Array) -> Array:
     """For the points of each layer but the last, the distance² to the nearest higher one in it or
     in the next. The axes are only scaled: whitening would hide the gaps between modes in a row.
     """
-    rank = jnp.arange(2 * layers.shape[1])
 
     def between(pair: tuple[Array, Array]) -> Array:
         lower, both = pair[0], jnp.concatenate(pair)
         scale = jnp.std(both, axis=0)
-        distances = squared_distances(lower / scale, both / scale)
-        return jnp.min(jnp.where(rank > rank[: len(lower), None], distances, jnp.inf), axis=1)
+        return to_nearest_later(squared_distances(lower / scale, both / scale))
 
     return lax.map(between, (layers[:-1], layers[1:]))
 

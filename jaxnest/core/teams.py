@@ -83,9 +83,10 @@ def _joined_pending(task: Round, teams: Sequence[Round], walk: Any) -> Pending:
 
 def joined(task: Round, teams: Sequence[Round]) -> Round:
     """All teams of `task` must have stopped after the same batch, or at their end."""
-    before, walks, rows = _walk(task), list(map(_walk, teams)), np.arange(task.size)
+    before, walks = _walk(task), list(map(_walk, teams))
+    team_of, rows = _team_of(task, len(teams)), np.arange(task.size)
     chains, trail, bracket = jax.tree.map(
-        lambda *each: np.stack(each)[_team_of(task, len(teams)), rows],
+        lambda *each: np.stack(each)[team_of, rows],
         *((walk.chains, walk.trail, walk.bracket) for walk in walks),
     )
     tally = before.tally + sum(walk.tally - before.tally for walk in walks)

@@ -36,6 +36,13 @@ def squared_distances(a: Array, b: Array, norm: Norm = "euclidean") -> Array:
     return lax.scan(add_axis, total, (once(a.T), once(b.T)), unroll=unroll)[0]
 
 
+def to_nearest_later(distances: Array) -> Array:
+    """For each row, the least of the columns after its own."""
+    count, total = distances.shape
+    is_later = jnp.arange(total) > jnp.arange(count)[:, None]
+    return jnp.min(jnp.where(is_later, distances, jnp.inf), axis=1)
+
+
 def single_distances(a: Array, b: Array) -> Array:
     """Squared distances of whitened points, stored as float32 to speed up passes over them."""
     return once(squared_distances(a, b).astype(jnp.float32))
