@@ -54,7 +54,7 @@ def once(value: Array) -> Array:
     """
     if array_module(value) is np:
         return value
-    return value / jnp.maximum(jnp.minimum(value, 0), 1)
+    return lax.div(value, jnp.maximum(jnp.minimum(value, 0), 1))
 
 
 def _ordered_bits(values: Array) -> Array:

@@ -47,7 +47,8 @@ def even_uniform(words: Array, batch: Array, ndim: int, size: int) -> Array:
     index = batch.astype(np.uint32) * length + np.arange(length, dtype=np.uint32)
     is_set = (index >> np.arange(_INDEX_BITS, dtype=np.uint32)[:, None, None]) & 1
     digits = lax.reduce(is_set * _generators(ndim)[..., None], np.uint32(0), lax.bitwise_xor, (0,))
-    shift, *factors = jax.random.bits(key_of(words), (4, ndim, -(-size // length), 1), np.uint32)
+    scrambles = jax.random.bits(key_of(words), (4, ndim, -(-size // length)), np.uint32)
+    shift, *factors = once(scrambles)[..., None]
     # Sums and products carry only upwards, so a digit's flip depends on the earlier digits alone,
     # as in Owen's scramble. The shift makes each point uniform, and the rest is one-to-one.
     digits = digits[:, None] + shift + (index >> _INDEX_BITS) * (factors[0] | 1)
