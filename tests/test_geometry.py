@@ -161,6 +161,18 @@ def test_mixture_draws_follow_its_density(ndim):
     assert abs(weights.mean() - 1) < 4.5 * stats.sem(weights) < 0.01
 
 
+@pytest.mark.parametrize("places", [(0, 1, 2, 3), (0, 15, 16, 42), (32, 33, 35, 40)])
+def test_empty_room_in_a_mixture_changes_no_density(places):
+    points = jnp.array(np.random.default_rng(0).laplace(size=(1000, 3)))
+    compact = jax.jit(fit_mixture, static_argnums=3)(points, -abs(points).sum(1), points, 4)
+    source, weights = np.zeros(43, int), np.zeros(43)
+    source[list(places)], weights[list(places)] = range(4), compact.weights
+    components = jax.tree.map(lambda leaf: leaf[source], compact.components)
+    roomy = compact._replace(components=components, weights=weights)
+    got, wanted = (jax.jit(mixture_log_density)(each, 20 * points) for each in (roomy, compact))
+    np.testing.assert_allclose(got, wanted, atol=1e-5, equal_nan=False)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

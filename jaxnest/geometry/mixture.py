@@ -14,7 +14,7 @@ from jaxnest.geometry.ellipsoids import (
     squared_norms,
 )
 from jaxnest.geometry.factors import cholesky_with_inverse
-from jaxnest.numerics.arrays import diagonal_of, float_dtype, matmul, rows
+from jaxnest.numerics.arrays import diagonal_of, float_dtype, matmul, pad_rows, read_rows, rows
 from jaxnest.numerics.randomness import to_gaussian
 from jaxnest.numerics.sums import running_sum, sum_short_axis, sums
 
@@ -29,6 +29,9 @@ _EMPHASIS_RATE, _MOST_EMPHASIS = 0.6, 2.0
 _WIDE_SHARE = 0.1
 # In few dimensions, a twin can afford this many times its component's volume.
 _LEAST_WIDE_VOLUME = 10
+# A larger mixture is mostly empty room for peaks. Its density skips that in blocks, in a loop that
+# has no reverse derivative.
+_MOST_AT_ONCE, _BLOCK = 32, 16
 
 
 class Mixture(NamedTuple):
@@ -157,26 +160,42 @@ def fit_mixture(
     return lax.fori_loop(0, passes, improve, start)[2]
 
 
+def _log_sum(components: Ellipsoid, narrow: Array, wide: Array, white: Array) -> Array:
+    """Of components and their twins, whose log heights are `narrow` and `wide`."""
+    halves = 0.5 * squared_norms(components, white)
+    terms = narrow[:, None] - halves, wide[:, None] - halves / _widening(white.shape[1]) ** 2
+    top = jnp.max(jnp.maximum(*terms), axis=0, initial=jnp.finfo(white.dtype).min)
+    total = jnp.sum(sum(jnp.exp((part - top).astype(jnp.float32)) for part in terms), axis=0)
+    return top + jnp.log(total)
+
+
+def _log_sum_of_used(components: Ellipsoid, narrow: Array, wide: Array, white: Array) -> Array:
+    """Block by block, up to the last component that has a weight."""
+    spare = -len(narrow) % _BLOCK
+    heights = (jnp.pad(each, (0, spare), constant_values=-jnp.inf) for each in (narrow, wide))
+    parts: Any = pad_rows(components, len(narrow) + spare), *heights
+    last = jnp.max(jnp.where(narrow == -jnp.inf, 0, jnp.arange(len(narrow), dtype=jnp.int32)))
+
+    def add(block: Array, total: Array) -> Array:
+        some, some_narrow, some_wide = read_rows(parts, block * _BLOCK, _BLOCK)
+        return jnp.logaddexp(total, _log_sum(some, some_narrow, some_wide, white))
+
+    nothing = jnp.full_like(white[:, 0], -jnp.inf)
+    return lax.fori_loop(jnp.int32(0), last // _BLOCK + 1, add, nothing)
+
+
 def log_density_at_white(mixture: Mixture, white: Array) -> Array:
     """The density of the points that the frame makes of `white`.
 
     Draws must get theirs here. A thin frame's inverse is rounded so coarsely that whitening a draw
     again would give the density of another mixture, and bias the weights.
     """
-    ndim = white.shape[1]
-    halves, widening = 0.5 * squared_norms(mixture.components, white), _widening(ndim)
-
-    def log_terms(weights: Array, share: float, scale: float) -> Array:
-        log_heights = jnp.log(weights) - mixture.components.log_det
-        return (log_heights + math.log(share) - ndim * math.log(scale))[:, None] - halves / scale**2
-
-    narrow = log_terms(mixture.weights, 1 - _WIDE_SHARE, 1)
-    wide = log_terms(_twin_weights(mixture), _WIDE_SHARE, widening)
-    top = jnp.max(jnp.maximum(narrow, wide), axis=0)
-    total = jnp.sum(
-        sum(jnp.exp((part - top).astype(jnp.float32)) for part in (narrow, wide)), axis=0
-    )
-    return top + jnp.log(total) - mixture.frame.log_det - ndim / 2 * math.log(2 * math.pi)
+    ndim, components = white.shape[1], mixture.components
+    narrow = jnp.log((1 - _WIDE_SHARE) * mixture.weights) - components.log_det
+    wide = jnp.log(_WIDE_SHARE * _twin_weights(mixture)) - components.log_det
+    log_sum = _log_sum if len(narrow) <= _MOST_AT_ONCE else _log_sum_of_used
+    total = log_sum(components, narrow, wide - ndim * math.log(_widening(ndim)), white)
+    return total - mixture.frame.log_det - ndim / 2 * math.log(2 * math.pi)
 
 
 def mixture_log_density(mixture: Mixture, points: Array) -> Array:
