@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import re
+import time
 from pathlib import Path
 
 import jax
@@ -120,6 +121,28 @@ def test_batches_that_are_asked_for_ahead_change_no_bit_even_among_ties(tied, bu
     assert max(sizes) > 2
     monkeypatch.setattr(host, "takes_trips", lambda *_: False)
     assert_same(jn.run(KEY, model, **options), ahead)
+
+
+@pytest.mark.parametrize("slice_seconds", [60, 0.01])
+def test_hardly_a_batch_that_is_started_ahead_goes_to_waste(slice_seconds, monkeypatch):
+    started, counted, serve, answer = [], [], trips.Trips.serve, trips.answer
+
+    def slow(*args, **options):
+        started.append(1)
+        time.sleep(0.006)
+        return answer(*args, **options)
+
+    def counting(self, task, *others):
+        served = serve(self, task, *others)
+        counted.append((served.tally.num_evals - task.tally.num_evals) // task.evals)
+        return served
+
+    monkeypatch.setattr(host, "_SLICE_SECONDS", slice_seconds)
+    monkeypatch.setattr(trips, "answer", slow)
+    monkeypatch.setattr(trips.Trips, "serve", counting)
+    model = jn.Model(lambda u: -20 * jnp.sum((u - 0.5) ** 2), jn.priors.UnitCube(2))
+    jn.run(KEY, model, sampler=jn.Rejection(), tolerance=0.04)
+    assert 30 < sum(counted) <= len(started) <= sum(counted) + 3
 
 
 @pytest.fixture

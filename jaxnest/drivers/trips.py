@@ -1,13 +1,16 @@
 """Several batches of a region's round in one trip through the host.
 
 A trip costs several times what proposing a batch does. A region's proposals do not depend on the
-values, so they can be asked for ahead. Only those that the round needs are evaluated, so the run is
-the same however many are asked for.
+values, so they can be asked for ahead. Only those that the round needs count, so the run is the
+same however many are asked for.
 """
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from itertools import islice
 from operator import itemgetter
 from typing import Any
 
@@ -26,6 +29,9 @@ from jaxnest.samplers.protocol import Proposal
 _MOST_BATCHES, _MOST_COORDINATES = 32, 2**16
 # A batch too many costs less than a second trip.
 _SURPLUS = 1.1
+# A batch hardly ever finds this many times the points of an earlier one. While more are missing,
+# the next batch is under way before this one is awaited, which keeps the cores busy.
+_LUCKIEST = 1.3
 
 
 def takes_trips(task: Any, model: Any) -> bool:
@@ -53,18 +59,31 @@ class Trips:
         count = max(min(math.ceil(expected), room, affordable), 1)
         return count, *to_host(task.ask_ahead(count, room))
 
-    def serve(self, task: Round, model: Any, spread: Spread, until: float) -> Round:
-        count, changes, batches = self.ask(task)
-        values, found, missing = [], 0, task.size - task.pending.filled
-        for batch in map(Proposal._make, zip(*batches)):
-            values.append(fetch(answer(task, batch, model, spread)))
+    def _evaluate(
+        self, task: Round, batches: list[Proposal], start: Callable[[Proposal], Any], until: float
+    ) -> list[Any]:
+        """The values of as many as the round needs and the time allows."""
+        started: list[Any] = []
+        values, found, missing = [], 0, int(task.size - task.pending.filled)
+        for index, batch in enumerate(batches):
+            needs_next = missing - found > _LUCKIEST * self._found_per_batch
+            end = index + 1 + (needs_next and time.monotonic() < until)
+            started += map(start, batches[len(started) : end])
+            values.append(fetch(started[index]))
             # Ties and NaN count too, so that no batch follows one that may complete the round.
             cleaned = np.where(np.isnan(values[-1]), -np.inf, values[-1])
-            found += int(np.sum(cleaned >= task.live.threshold, where=np.asarray(batch.valid)))
-            is_last = found >= missing or len(values) == count or np.any(values[-1] == np.inf)
-            if is_last or time.monotonic() >= until:
+            found += int(np.count_nonzero(cleaned[np.asarray(batch.valid)] >= task.live.threshold))
+            is_late = len(started) == len(values) and time.monotonic() >= until
+            if found >= missing or cleaned.max() == np.inf or is_late:
                 break
         self._found_per_batch = max(found, 1) / len(values)
+        return values
+
+    def serve(self, task: Round, model: Any, spread: Spread, until: float) -> Round:
+        count, changes, stacked = self.ask(task)
+        batches = [Proposal(*fields) for fields in islice(zip(*stacked), count)]
+        start = partial(answer, task, model=model, spread=spread)
+        values = self._evaluate(task, batches, start, until)
         changes = jax.tree.map(itemgetter(len(values) - 1), changes)
         task = replace(task, sampler_state=with_changes(task.sampler_state, changes))
-        return task.tell(_joined(batches, len(values)), np.concatenate(values))
+        return task.tell(_joined(stacked, len(values)), np.concatenate(values))
