@@ -17,6 +17,7 @@ from common import PROBLEMS, print_header, print_row, race, run_parts, timed
 
 import jaxnest as jn
 from jaxnest.drivers.host import on_host
+from jaxnest.drivers.threads import InThreads
 from jaxnest.model.evaluation import Spread, trace_model
 
 KEY = jax.random.key(0)
@@ -95,6 +96,13 @@ def seconds_of_run(size: tuple[int, int]) -> float:
     return timed(costly_fit(*size)[0])[0]
 
 
+def seconds_in_threads(size: tuple[int, int]) -> float:
+    """Of the likelihood alone on one long batch, which shows what the machine's cores can give."""
+    model = InThreads(jax.device_put(trace_model(many_sines(*size))))
+    points = np.random.default_rng(0).random((NUM_TIMED, size[0]))
+    return timed(on_host(True)(lambda: np.asarray(model.log_likelihoods(points, Spread()))))[0]
+
+
 def likelihood_alone(size: tuple[int, int]) -> tuple[float, int, float]:
     """The seconds of a point, the evaluations of a run, and their seconds."""
     _, ways, evals, num_gradients = costly_fit(*size)
@@ -114,20 +122,20 @@ def process_on_cores(count: int) -> Any:
 
 def overhead() -> None:
     """The likelihood alone is timed on one core, in the quickest of several ways."""
-    print_header(
-        "dimensions", "µs a point", "evaluations", "one core, s", "in likelihood", "gain of two"
-    )
+    columns = "one core, s", "in likelihood", "gain of two", "for the likelihood alone"
+    print_header("dimensions", "µs a point", "evaluations", *columns)
     with process_on_cores(1) as on_one, process_on_cores(2) as on_two:
 
         def turn(size: tuple[int, int]) -> list[float]:
             each, evals, alone = on_one.apply(likelihood_alone, (size,))
             one, two = (process.apply(seconds_of_run, (size,)) for process in (on_one, on_two))
-            return [each, evals, one, alone / one, one / two]
+            bare = [process.apply(seconds_in_threads, (size,)) for process in (on_one, on_two)]
+            return [each, evals, one, alone / one, one / two, bare[0] / bare[1]]
 
         for size in ((2, 3000), (2, 12_000), (8, 3000), (8, 12_000)):
-            each, evals, one, share, gain = np.median([turn(size) for _ in range(6)][1:], axis=0)
+            each, evals, one, share, *gains = np.median([turn(size) for _ in range(6)][1:], axis=0)
             cells = f"{1e6 * each:.0f}", f"{evals:,.0f}", f"{one:.2f}", f"{share:.0%}"
-            print_row([size[0], *cells, f"{gain:.2f}"])
+            print_row([size[0], *cells, *(f"{gain:.2f}" for gain in gains)])
 
 
 def sleepy(u: Any) -> float:
