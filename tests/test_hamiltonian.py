@@ -21,8 +21,10 @@ from jax.scipy.stats import norm
 from scipy import special, stats
 
 import jaxnest as jn
+from jaxnest.core.annealing import assessed
 from jaxnest.core.state import Phase, phase
 from jaxnest.drivers import memory
+from jaxnest.drivers.host import on_host, own_copy
 from jaxnest.geometry.regression import fit_with_scores
 from jaxnest.samplers import auto, hamiltonian, pace
 from jaxnest.storage import members
@@ -50,6 +52,22 @@ def test_annealed_paths_finish_a_curved_posterior_and_resume_bit_for_bit(tmp_pat
     ended = jn.load(path, RIDGES)
     assert phase(ended) == Phase.PATH_STARTS
     assert_right(jn.resume(ended, RIDGES), RIDGES_LOG_Z, most_error=0.15)
+
+
+@pytest.mark.extended
+def test_paths_go_on_while_one_of_them_would_fail_the_check_of_weights():
+    def is_sound(heaviest):
+        log_weights = np.zeros(state.settings.num_paths)
+        log_weights[0] = np.log(heaviest)
+        paths = state.annealing.paths._replace(log_weights=log_weights)
+        ended = state.annealing._replace(paths=paths, fading=np.ones(()))
+        with on_host(x64=True):
+            return assessed(own_copy(state), jax.tree.map(np.array, ended))[1].is_sound
+
+    state = jn.init(KEY, RIDGES, sampler=HAMILTONIAN, num_live=100)
+    while phase(state) != Phase.PATHS:
+        state = jn.step(state, RIDGES)
+    assert is_sound(8) and not is_sound(9)  # among 200 paths, the limit of 4% lies between
 
 
 @pytest.mark.extended

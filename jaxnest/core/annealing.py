@@ -44,6 +44,7 @@ from jaxnest.numerics.arrays import float_dtype
 from jaxnest.numerics.randomness import draw_uniform, words_at
 from jaxnest.numerics.staging import array_module, branch, cast_like, fetch, special_module, to_host
 from jaxnest.numerics.sums import running_sum
+from jaxnest.results.checks import weight_limit
 from jaxnest.results.evidence import Estimate, normalise
 
 # In units of Z. Fewer than a thousand paths would let one of this weight dominate.
@@ -203,6 +204,8 @@ def assessed(state: State, annealing: Annealing) -> tuple[Annealing, Verdict]:
     has_grown = annealing.fading <= _SETTLED_GROWTH**-_FADING_POWER
     has_settled = spread < xp.where(has_grown, _WANTED_SPREAD / 2, _TOLERABLE_SPREAD)
     has_enough = by_effective_size(annealing.slots.weights).sum() >= state.goals.target_ess
+    # One more batch dilutes a heavy path, where the check of weights would have the run repeated.
+    has_enough &= after.log_weights.max() < math.log(weight_limit(state.settings.num_live))
     verdict = Verdict(
         variance=after.variance + unrest, spread=spread, is_sound=has_settled & has_enough
     )

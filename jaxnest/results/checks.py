@@ -51,6 +51,10 @@ def two_sided_p(z: Array) -> Array:
     return special_module(z).erfc(abs(z) / 2**0.5)
 
 
+def weight_limit(num_live: int) -> float:
+    return max(_WEIGHT_LIMIT, _WEIGHT_LIMIT_IN_LIVE_POINTS / num_live)
+
+
 def stands_alone(missed: Array) -> Array:
     """Whether a final phase that misses this share of the posterior can do without the rounds."""
     return missed < _HARMLESS_MISS
@@ -74,7 +78,6 @@ def check_run(
     """Where walks only lead a finish to the posterior, and that stands alone, their flaws do not
     bear on the result.
     """
-    limit = max(_WEIGHT_LIMIT, _WEIGHT_LIMIT_IN_LIVE_POINTS / num_live)
     xp = array_module(log_weights)
     not_merged = xp.asarray(np.nan, log_weights.dtype)
 
@@ -85,7 +88,7 @@ def check_run(
         insertion_p=unless_excused(two_sided_p(insertion_z)),
         volume_p=unless_excused(two_sided_p(volume_z)),
         max_weight=xp.exp(log_weights.max()),
-        weight_limit=xp.asarray(limit, log_weights.dtype),
+        weight_limit=xp.asarray(weight_limit(num_live), log_weights.dtype),
         scatter_p=not_merged,
         scatter_ratio=not_merged,
         kinship=xp.where((kinship > 0) & ~stands_alone(missed), kinship, np.nan),
