@@ -5,10 +5,11 @@ import pytest
 from cases import KEY, UNLIKELY, assert_right
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import special, stats
 
 import jaxnest as jn
 from jaxnest import priors
+from jaxnest.model.priors import quantiles
 
 LEVELS = np.array([1e-6, 1e-3, 0.1, 0.3, 0.5, 0.8, 0.999, 1 - 2**-20], "f4").astype(float)
 PAIRS = [
@@ -170,12 +171,44 @@ def test_a_transform_that_cannot_reach_its_data_is_told_so(float32):
         assert not jn.run(KEY, model, max_evals=10**6).converged
 
 
-@pytest.mark.parametrize("shape", [0.003, 0.1, 3.0, 500.0])
-def test_tables_agree_with_the_iteration(shape):
-    """The first shape is too sharp for a table."""
-    prior, z = priors.Gamma(shape), np.linspace(-1, 25, 300)[:, None]
-    known = jax.jit(jax.vmap(prior._from_normal))(z)
-    np.testing.assert_allclose(known, from_normal_all(prior, z), rtol=1e-8)
+@pytest.mark.parametrize("shape", [0.001, 0.1, 3.0, 500.0])
+def test_tables_and_both_iterations_agree_with_scipy(shape):
+    prior, z = priors.Gamma(shape), np.linspace(0.5, 25, 300)[:, None]
+    truth = stats.gamma(shape).isf(stats.norm.sf(z[:, 0]))
+    np.testing.assert_allclose(
+        jax.jit(jax.vmap(prior._from_normal))(z), truth, rtol=1e-7, atol=1e-300
+    )
+    np.testing.assert_allclose(from_normal_all(prior, z), truth, rtol=1e-7, atol=1e-300)
+    np.testing.assert_allclose(prior._from_normal(z[100]), truth[100], rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [priors.Dirichlet(np.full(30, 0.5)), priors.Beta([1, 0.01], [10, 5]), priors.Gamma(1e-3, 1e-3)],
+    ids=["Dirichlet", "Beta", "Gamma"],
+)
+def test_known_shapes_need_no_iteration(prior):
+    """That would take a hundred times as long."""
+    assert "while" not in jax.jit(prior._from_normal).lower(np.zeros(prior.ndim)).as_text()
+
+
+traced_logit = jax.jit(quantiles.beta_logit_quantile)
+
+
+@pytest.mark.parametrize(("a", "b"), [(0.5, 9.5), (40.0, 3.0), (300.0, 2000.0), (2.0, 1e5)])
+def test_beta_tails_beyond_the_smallest_float(a, b):
+    z = np.array([-200.0, -45.0, -28.0, 28.0, 45.0, 200.0])
+    tabulated = jax.jit(lambda z: quantiles.beta_logit_quantile(z, a, b))(z)
+    np.testing.assert_allclose(traced_logit(z, a, b), tabulated, rtol=1e-6)
+
+    def log_density(y):
+        return a * y - (a + b) * np.logaddexp(0, y) - special.betaln(a, b)
+
+    for level, y in zip(z, np.asarray(tabulated)):
+        step = np.sign(level) / abs(a - (a + b) * special.expit(y))
+        nodes, weights = np.polynomial.laguerre.laggauss(40)
+        log_tail = special.logsumexp(log_density(y + nodes * step) + nodes, b=abs(step) * weights)
+        assert log_tail == pytest.approx(stats.norm.logsf(abs(level)), rel=1e-7)
 
 
 @jax.jit

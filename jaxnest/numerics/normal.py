@@ -4,8 +4,9 @@ import math
 
 import jax
 import numpy as np
+import scipy.special
 from jax import Array
-from jax.scipy.special import ndtri
+from jax.scipy.special import log_ndtr, ndtri
 
 from jaxnest.numerics.arrays import clip_to_cube, once
 from jaxnest.numerics.staging import array_module, special_module
@@ -18,6 +19,11 @@ normal_quantile = jax.jit(ndtri)
 
 def normal_cdf(z: Array) -> Array:
     return 0.5 * special_module(z).erfc(-(0.5**0.5) * z)  # compiles faster than ndtr
+
+
+def log_normal_tail(z: Array) -> Array:
+    """ln of the standard normal's mass above z."""
+    return scipy.special.log_ndtr(-z) if array_module(z) is np else log_ndtr(-z, series_order=5)
 
 
 def log_normal_density(z: Array) -> Array:
