@@ -1,6 +1,7 @@
 """NumPyro, NumPy likelihoods, anesthetic and ArviZ, against the real libraries."""
 
 import sys
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from scipy import integrate, special, stats
 
 import jaxnest as jn
 from jaxnest.model import cube_log_likelihood
+from jaxnest.model.traced_prior import trace_prior
 
 pytestmark = pytest.mark.extended
 
@@ -125,6 +127,39 @@ def test_joint_numpyro_distributions():
     np.testing.assert_allclose(correlations[:, 2, 2], 1)
     for entry in (correlations[:, 0, 1], correlations[:, 1, 2]):
         assert stats.kstest(entry, stats.beta(2.5, 2.5, -1, 2).cdf).pvalue > UNLIKELY
+
+
+def shaped_sites(rates, depends=False):
+    scale = numpyro.sample("scale", dist.InverseGamma(jnp.ones(()) + 2, 1.0))
+    numpyro.sample("shares", dist.Dirichlet(jnp.ones(12) / 2))
+    numpyro.sample("factor", dist.LKJCholesky(3, 2.0))
+    numpyro.sample("t", dist.StudentT(3 * jnp.ones(2), 0, scale).to_event(1))
+    numpyro.sample("rates", dist.Gamma(2 * rates * (scale if depends else 1)))
+
+
+def prior_of_a_run(model):
+    """The parameters at one point, and whether they take an iteration."""
+    prior, u = trace_prior(model), np.linspace(0.1, 0.9, model.ndim)
+    params = jax.jit(lambda u: prior.transform(u, is_native=False))(u)
+    jax.tree.map(partial(np.testing.assert_allclose, atol=1e-8), params, model.transform(u))
+    return params, "while" in str(prior.traced.program.closed)
+
+
+def test_shapes_that_depend_on_no_parameter_get_tables_and_stay_current():
+    rates = np.array([1.0])
+    model = jn.from_numpyro(shaped_sites, rates)
+    for rates[0] in (1.0, 4.0):
+        params, iterates = prior_of_a_run(model)
+        assert not iterates
+        assert params["rates"] == pytest.approx(stats.gamma(2 * rates).ppf(0.9))
+    leaves = [dist.Beta(np.ones(2), 10.0), dist.Chi2(3.0), dist.LKJ(3, 2.0), dist.StudentT(4.0)]
+    assert not prior_of_a_run(jn.Model(lambda p: p[1], leaves))[1]
+
+
+def test_a_shape_that_depends_on_a_parameter_follows_it():
+    params, iterates = prior_of_a_run(jn.from_numpyro(shaped_sites, np.ones(1), True))
+    assert iterates
+    assert params["rates"] == pytest.approx(stats.gamma(2 * params["scale"]).ppf(0.9))
 
 
 def subsampled():

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +14,16 @@ from jaxnest.interop.numpyro_sites import is_outside_support, parameter_faults, 
 from jaxnest.model.data import as_data, from_data
 from jaxnest.model.model import Model, explain_tracing_errors
 from jaxnest.model.priors.base import Static
-from jaxnest.model.priors.from_numpyro import cube_shape, quantile
+from jaxnest.model.priors.from_numpyro import cube_shape, quantile, set_shapes, shapes_of
+from jaxnest.model.traced_prior import point_like
 from jaxnest.numerics.normal import normal_quantile
 from jaxnest.numerics.staging import is_traced
 from jaxnest.numerics.switches import own_switches
 from jaxnest.numerics.validation import import_extra
 from jaxnest.priors import UnitCube
+
+# Gets the name and the distribution of each latent site, before its draw.
+_Visitor = Callable[[str, Any], None]
 
 
 def _is_latent(site: dict[str, Any]) -> bool:
@@ -65,6 +70,7 @@ class _Program:
     keywords: tuple[str, ...]
     num_missing: tuple[tuple[str, int], ...] = ()
     """For the sites of an `obs_mask`. Only the missing observations take axes of the cube."""
+    has_traced_shapes: bool = False
 
     def trace(self, draw: Callable[[dict[str, Any]], Any], args: tuple) -> dict[str, Any]:
         """Run the model with `draw` giving the value of each latent site."""
@@ -80,11 +86,14 @@ class _Program:
         traced = numpyro.handlers.trace(Substitute(self.fn.value))
         return traced.get_trace(*args[:split], **dict(zip(self.keywords, args[split:])))
 
-    def transform(self, take: Callable[[int], Array], args: tuple) -> dict[str, Any]:
+    def transform(
+        self, take: Callable[[int], Array], args: tuple, visit: _Visitor = lambda *_: None
+    ) -> dict[str, Any]:
         """The latent and deterministic sites. `take(n)` gives the next n normal numbers."""
 
         def draw(site: dict[str, Any]) -> Array:
             distribution, missing = _to_impute(site)
+            visit(site["name"], distribution)
             shape = cube_shape(distribution, distribution.shape(site["kwargs"]["sample_shape"]))
             if (count := dict(self.num_missing).get(site["name"])) is None:
                 z = take(math.prod(shape)).reshape(shape)
@@ -132,7 +141,7 @@ class _NumPyroModel(Model):
     def transform(self, u: Array) -> Any:
         return self._from_native(normal_quantile(jnp.asarray(u)))
 
-    def _from_native(self, z: Array) -> Any:
+    def _from_native(self, z: Array, visit: _Visitor = lambda *_: None) -> Any:
         used = 0
 
         def take(count: int) -> Array:
@@ -144,7 +153,23 @@ class _NumPyroModel(Model):
                 )
             return z[used - count : used]
 
-        return self.log_likelihood.transform(take, from_data(self.args))
+        return self.log_likelihood.transform(take, from_data(self.args), visit)
+
+    def _from_native_as(self, known: Self, point: Array) -> Any:
+        shapes = known._fixed_shapes() if self.log_likelihood.has_traced_shapes else {}
+        return self._from_native(point, lambda name, d: set_shapes(d, shapes.get(name, {})))
+
+    def _fixed_shapes(self) -> dict[str, dict[str, Any]]:
+        """Those that depend on no parameter, such as `jnp.ones(3)`, which a plain trace hides."""
+        shapes: dict[str, dict[str, Any]] = {}
+
+        def run(z: Array) -> None:
+            with jax.ensure_compile_time_eval():
+                self._from_native(z, lambda name, d: shapes.update({name: shapes_of(d)}))
+
+        with suppress(Exception):  # not all of JAX works in that mode; such a site gets no table
+            jax.eval_shape(run, point_like(self))
+        return shapes
 
     def _log_density(self, params: Any, point: Array) -> Any:
         sites = self.log_likelihood.trace(lambda site: params[site["name"]], from_data(self.args))
@@ -163,14 +188,19 @@ class _NumPyroModel(Model):
         return None
 
 
-def _sizes_and_names(program: _Program, data: tuple) -> tuple[list[int], list[str]]:
-    sizes = []
+def _survey(program: _Program, data: tuple) -> tuple[int, dict[str, bool]]:
+    """The number of axes, and for each latent site whether it has a shape that is traced."""
+    sizes, sites = [], {}
 
     def take(count: int) -> Array:
         sizes.append(count)
         return jnp.zeros(count)
 
-    return sizes, list(jax.eval_shape(lambda data: program.transform(take, from_data(data)), data))
+    def visit(name: str, distribution: Any) -> None:
+        sites[name] = is_traced(shapes_of(distribution))
+
+    jax.eval_shape(lambda data: program.transform(take, from_data(data), visit), data)
+    return sum(sizes), sites
 
 
 def _count_missing(program: _Program, data: tuple) -> tuple[tuple[str, int], ...]:
@@ -201,10 +231,11 @@ def from_numpyro(model_fn: Callable[..., Any], *args: Any, **kwargs: Any) -> Mod
     program = _Program(Static(model_fn), tuple(kwargs))
     data = tuple(Static(x) if isinstance(x, int) else x for x in (*args, *kwargs.values()))
     with explain_tracing_errors("NumPyro model"):
-        sizes, names = _sizes_and_names(program, as_data(data))
-        if any(name.endswith("_unobserved") for name in names):
+        ndim, sites = _survey(program, as_data(data))
+        if any(name.endswith("_unobserved") for name in sites):
             program = replace(program, num_missing=_count_missing(program, as_data(data)))
-            sizes = _sizes_and_names(program, as_data(data))[0]
-    if not sum(sizes):
+            ndim = _survey(program, as_data(data))[0]
+    if not ndim:
         raise ValueError("The NumPyro model has no latent sample site, so there is no prior.")
-    return _NumPyroModel(program, UnitCube(sum(sizes)), data)
+    program = replace(program, has_traced_shapes=any(sites.values()))
+    return _NumPyroModel(program, UnitCube(ndim), data)

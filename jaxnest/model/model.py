@@ -4,7 +4,7 @@ import numbers
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial, reduce
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -162,6 +162,12 @@ class Model:
     def _from_native(self, point: Array) -> Any:
         return self._map(point, is_native=True) if any(self._normal_axes) else self.transform(point)
 
+    def _from_native_as(self, known: Self, point: Array) -> Any:
+        """For a traced copy of `known`, whose values serve where tables are made for them."""
+        for new, old in zip(self._distributions, known._distributions):
+            new._take_shapes(old)
+        return self._from_native(point)
+
     def _split(self, point: Array) -> list[Array]:
         ends = np.cumsum([distribution.ndim for distribution in self._distributions])
         return jnp.split(jnp.asarray(point), ends[:-1])
@@ -207,15 +213,6 @@ def check_model(model: Any) -> None:
 
 def with_args(model: Model, args: tuple[Any, ...]) -> Model:
     return model.tree_unflatten((Static(model.log_likelihood), model._has_aux), (model.prior, args))
-
-
-def with_known_shapes(traced: Model, model: Model) -> Model:
-    """`traced`, which is consumed, with the values of `model` where tables are made for them."""
-    for new, old in zip(traced._distributions, model._distributions):
-        known = {name: getattr(old, name) for name in old._tabulated}
-        if not is_traced(known):
-            vars(new).update(known)
-    return traced
 
 
 def periodic_axes(model: Model) -> tuple[bool, ...]:

@@ -8,13 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnest.model.model import (
-    Model,
-    is_closed,
-    log_factor,
-    periodic_axes,
-    with_known_shapes,
-)
+from jaxnest.model.model import Model, is_closed, log_factor, periodic_axes
 from jaxnest.model.priors.base import Distribution, Elementwise
 from jaxnest.model.priors.trees import reweighted_parts, without_factors
 from jaxnest.model.tracing import Traced, trace
@@ -101,9 +95,7 @@ def trace_prior(model: Model) -> TracedPrior:
     is_plain = type(model).transform is Model.transform
     closed = is_plain and all(map(is_closed, model._distributions))
     traced = trace(
-        lambda leaves, u: with_known_shapes(
-            jax.tree.unflatten(structure, leaves), model
-        )._from_native(u),
+        lambda leaves, u: jax.tree.unflatten(structure, leaves)._from_native_as(model, u),
         leaves,
         point_like(model),
         is_closed=closed,

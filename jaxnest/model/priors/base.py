@@ -66,6 +66,12 @@ class Distribution(ABC):
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 
+    def _take_shapes(self, known: Self) -> None:
+        """In a traced copy of `known`, take its values where tables are made for them."""
+        shapes = {name: getattr(known, name) for name in self._tabulated}
+        if not is_traced(shapes):
+            vars(self).update(shapes)
+
     def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
         children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self.leaves]
         rest = sorted(vars(self).keys() - set(self.leaves))

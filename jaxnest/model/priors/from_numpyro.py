@@ -4,7 +4,7 @@ import math
 import sys
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,8 @@ def _categorical(d: Any, u: Array) -> Array:
 def _correlation_factor(d: Any, z: Array) -> Array:
     """LKJ's Cholesky factor, from partial correlations that are independent beta variables."""
     row, column = np.tril_indices(d.dimension, -1)
-    shape = jnp.expand_dims(d.concentration, -1) + (d.dimension - 2 - column) / 2
+    xp = jnp if is_traced(d.concentration) else np
+    shape = xp.asarray(d.concentration)[..., None] + (d.dimension - 2 - column) / 2
     partial = jnp.tanh(quantiles.beta_logit_quantile(z, shape, shape) / 2)
     square = jnp.zeros((*z.shape[:-1], d.dimension, d.dimension)).at[..., row, column].set(partial)
     left = jnp.cumprod(jnp.sqrt(1 - square**2), axis=-1)
@@ -72,6 +73,14 @@ _QUANTILES: dict[str, Callable[[Any, Array], Array]] = {
     "LKJCholesky": _correlation_factor,
     "GaussianRandomWalk": lambda d, z: jnp.expand_dims(d.scale, -1) * jnp.cumsum(z, -1),
 }
+# The parameters for whose values a table is made, where they are not traced.
+_SHAPES = {
+    "Gamma": ("concentration",),
+    "Beta": ("concentration1", "concentration0"),
+    "StudentT": ("df",),
+    "Dirichlet": ("concentration",),
+    "LKJCholesky": ("concentration",),
+}
 # Of uniform numbers.
 _DISCRETE_QUANTILES: dict[str, Callable[[Any, Array], Array]] = {
     "BernoulliProbs": lambda d, u: (u > 1 - d.probs).astype(int),
@@ -98,6 +107,21 @@ def kinds_of(d: Any) -> list[str]:
     if min(_owner(d, "log_prob"), _owner(d, "sample")) < is_numpyros.index(True):
         return []
     return [cls.__name__ for cls, is_own in zip(classes, is_numpyros) if is_own]
+
+
+def _innermost(d: Any) -> Any:
+    return _innermost(d.base_dist) if hasattr(d, "base_dist") else d
+
+
+def shapes_of(d: Any) -> dict[str, Any]:
+    d = _innermost(d)
+    return {name: getattr(d, name) for kind in kinds_of(d) for name in _SHAPES.get(kind, ())}
+
+
+def set_shapes(d: Any, known: dict[str, Any]) -> None:
+    """Put values in the place of tracers, in a distribution that one trace has made."""
+    if is_traced(shapes_of(d)) and not is_traced(known):
+        vars(_innermost(d)).update({name: np.asarray(value) for name, value in known.items()})
 
 
 def cube_shape(d: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -178,6 +202,9 @@ class NumPyroLeaf(FromNormal):
             if vars(d).get("low") is not None and vars(d).get("high") is not None:
                 yield d.low < d.high, "low must be less than high"
             d = getattr(d, "base_dist", None)
+
+    def _take_shapes(self, known: Self) -> None:
+        set_shapes(self.distribution, shapes_of(known.distribution))
 
     def _from_normal(self, z: Array) -> Array:
         return quantile(self.distribution, jnp.reshape(z, self._shape))

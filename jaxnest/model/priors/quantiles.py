@@ -48,7 +48,8 @@ def beta_logit_quantile(z: Array, a: Any, b: Any) -> Array:
 
 def student_t_quantile(z: Array, df: Any) -> Array:
     """(t / sqrt(df)) is the sinh of half the logit of a symmetric beta variable."""
-    return jnp.sqrt(df) * jnp.sinh(beta_logit_quantile(z, df / 2, df / 2) / 2)
+    half = (df if is_traced(df) else np.asarray(df)) / 2
+    return jnp.sqrt(df) * jnp.sinh(beta_logit_quantile(z, half, half) / 2)
 
 
 def _central_and_outer_mass(z: Array) -> tuple[Array, Array]:
