@@ -15,7 +15,7 @@ from jax.scipy.stats import norm
 from scipy import special, stats
 
 import jaxnest as jn
-from jaxnest.priors import Gamma, LogNormal, Normal, Uniform
+from jaxnest.priors import Gamma, LogNormal, LogUniform, Normal, Uniform
 
 Drawn = tuple[jn.Model, float]
 Random = np.random.Generator
@@ -187,6 +187,22 @@ def counts(rng: Random, ndim: int) -> Drawn:
     return jn.Model(_counts, Gamma(shapes), (seen, exposures)), float(log_z)
 
 
+def _latent(p: Any, y: Any, factor: Any) -> Any:
+    return norm.logpdf(y, factor @ p["shocks"], p["noise"]).sum()
+
+
+def latent(rng: Random, ndim: int) -> Drawn:
+    """A hidden series under unknown noise. If the data allow no noise, it has a long neck."""
+    lags = np.subtract.outer(*[np.arange(ndim - 1)] * 2)
+    covariance, least = rng.uniform(0, 0.9) ** abs(lags), log_uniform(rng, 1e-4, 1e-2)
+    factor, (spectrum, vectors) = np.linalg.cholesky(covariance), np.linalg.eigh(covariance)
+    y = factor @ rng.normal(size=ndim - 1) + rng.uniform(0.5, 2) * rng.normal(size=ndim - 1)
+    noise = np.exp(midpoints(math.log(least), math.log(5), 4000))[:, None]
+    given = stats.norm.logpdf(y @ vectors, 0, np.sqrt(spectrum + noise**2)).sum(axis=1)
+    prior = {"noise": LogUniform(least, 5.0), "shocks": Normal(np.zeros(ndim - 1))}
+    return jn.Model(_latent, prior, (y, factor)), log_mean_exp(given)
+
+
 Family = Callable[[Random, int], Drawn]
 ALL: tuple[Family, ...] = (
     period_search,
@@ -197,4 +213,5 @@ ALL: tuple[Family, ...] = (
     source,
     products,
     counts,
+    latent,
 )

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnest.core.hills import has_lesser_hill
-from jaxnest.core.settings import Cost
+from jaxnest.core.settings import Cost, Settings
 from jaxnest.core.state import FLOOR, Front, Pending, State, Stream, Tally, eval_limit, num_nested
 from jaxnest.core.task import can_afford, count_values
 from jaxnest.numerics.arrays import (
@@ -35,6 +35,11 @@ _LOG_WIDE_CONTOUR = math.log(0.4)
 _LOG_WIDE_PLATEAU = math.log(0.1)
 # If nothing above such a plateau is known, search on until this share of it is left.
 _PLATEAU_TOLERANCE = 1e-3
+# Of the live points' mean L over the threshold. Gaussians in up to 16 dimensions end below this.
+_LOG_STEEP = math.log(1.5)
+# Each e-fold of a scale takes a nat for each parameter that it narrows. With this, a neck of five
+# e-folds may keep a quarter of the tolerance, which is about the usual error bar.
+_NECK_NATS_PER_DIMENSION = 20
 
 
 def _log_volume(front: Front, num_live: int) -> Array:
@@ -368,12 +373,25 @@ def _commit(state: State, label_draws: Array, complete: Array) -> State:
     )
 
 
+def _log_z_of_neck(front: Front, settings: Settings) -> Array:
+    """What a funnel's neck may hold below the contour, while ln L still rises steeply.
+
+    In a neck, L grows as fast as the volume shrinks, so each nat adds as much as the last. The live
+    points show only the first few. Like the other sums, this is less the best ln L.
+    """
+    xp = array_module(front.best)
+    of_nat = front.threshold - front.best + _log_volume(front, settings.num_live)
+    is_steep = (front.log_z_live > of_nat + _LOG_STEEP) & settings.tunes_itself
+    return xp.where(is_steep, of_nat + math.log(_NECK_NATS_PER_DIMENSION * settings.ndim), -np.inf)
+
+
 def is_explored(front: Front, state: State) -> Array:
     xp, flat = array_module(front.best), front.threshold == front.best
     log_volume = _log_volume(front, state.settings.num_live)
     wide = log_volume + front.threshold_label > _LOG_WIDE_PLATEAU
     tolerance = xp.minimum(state.goals.tolerance, xp.where(flat & wide, _PLATEAU_TOLERANCE, 1))
     log_z_left = xp.fmax(front.log_z_live, front.summit - front.best + log_volume)
+    log_z_left = xp.fmax(log_z_left, _log_z_of_neck(front, state.settings))
     log_share = log_z_left - xp.logaddexp(front.log_z_dead, log_z_left)
     is_done = (log_share < xp.log(tolerance)) | (flat & state.settings.is_factor)
     return is_done & ~(flat & (front.best <= FLOOR))
