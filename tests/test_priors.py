@@ -10,6 +10,7 @@ from scipy import special, stats
 import jaxnest as jn
 from jaxnest import priors
 from jaxnest.model.priors import quantiles
+from jaxnest.numerics.normal import log_normal_tail
 
 LEVELS = np.array([1e-6, 1e-3, 0.1, 0.3, 0.5, 0.8, 0.999, 1 - 2**-20], "f4").astype(float)
 PAIRS = [
@@ -152,6 +153,16 @@ def test_both_tails_reach_far_beyond_the_cube(prior, reference, x64, reach, tole
         assert reference.logcdf(low) == pytest.approx(stats.norm.logsf(reach), rel=tolerance)
     else:
         assert 0 <= low < reference.ppf(1e-6)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [("f8", 1e-12), ("f4", 2e-5)])
+def test_the_log_of_the_normal_tail(dtype, tolerance):
+    z = np.append(np.linspace(-8, 60, 273), [-100, 1000]).astype(dtype)
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(log_normal_tail)))(z)
+    truth = stats.norm.logsf(z.astype(float))
+    np.testing.assert_allclose(values, truth, rtol=tolerance, atol=1e-25)
+    hazard = np.exp(stats.norm.logpdf(z.astype(float)) - truth)
+    np.testing.assert_allclose(slopes, -hazard, rtol=1000 * tolerance, atol=1e-25)
 
 
 def far_data(x, where):

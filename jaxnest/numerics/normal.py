@@ -4,9 +4,8 @@ import math
 
 import jax
 import numpy as np
-import scipy.special
 from jax import Array
-from jax.scipy.special import log_ndtr, ndtri
+from jax.scipy.special import ndtri
 
 from jaxnest.numerics.arrays import clip_to_cube, once
 from jaxnest.numerics.staging import array_module, special_module
@@ -21,9 +20,26 @@ def normal_cdf(z: Array) -> Array:
     return 0.5 * special_module(z).erfc(-(0.5**0.5) * z)  # compiles faster than ndtr
 
 
+def far_normal(dtype: np.dtype) -> float:
+    """Where the standard normal's tail is about halfway to underflow, in logs."""
+    return math.sqrt(-math.log(np.finfo(dtype).tiny))
+
+
+def log_far_normal_tail(z: Array) -> Array:
+    """By the asymptotic series, which is exact to rounding beyond `far_normal`."""
+    series, inverse = 1.0, 1 / z**2
+    for odd in range(11, 0, -2):
+        series = 1 - odd * inverse * series  # type: ignore[assignment]
+    return array_module(z).log(series / z) - 0.5 * (z**2 + math.log(2 * math.pi))
+
+
 def log_normal_tail(z: Array) -> Array:
-    """ln of the standard normal's mass above z."""
-    return scipy.special.log_ndtr(-z) if array_module(z) is np else log_ndtr(-z, series_order=5)
+    """ln of the standard normal's mass above z. JAX's `log_ndtr` takes seconds to compile."""
+    xp, far = array_module(z), far_normal(z.dtype)
+    # Kept just short of underflow, so that the unused branch has a finite gradient.
+    smaller = normal_cdf(xp.maximum(xp.where(z > 0, -z, z), -1.3 * far))
+    log_smaller = xp.where(z > far, log_far_normal_tail(xp.maximum(z, far)), xp.log(smaller))
+    return xp.where(z > 0, log_smaller, xp.log1p(-smaller))
 
 
 def log_normal_density(z: Array) -> Array:

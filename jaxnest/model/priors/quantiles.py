@@ -3,7 +3,6 @@
 Each takes the standard normal quantile z of the probability, which has floats in both far tails.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,7 +15,7 @@ from jax.scipy import special
 from jaxnest.model.priors.gamma_beta import log_of_gamma, logit_of_beta
 from jaxnest.model.priors.tables import look_up
 from jaxnest.numerics.arrays import float_dtype, once
-from jaxnest.numerics.normal import log_normal_tail, normal_cdf
+from jaxnest.numerics.normal import far_normal, log_far_normal_tail, log_normal_tail, normal_cdf
 from jaxnest.numerics.staging import is_traced
 
 
@@ -73,22 +72,23 @@ def exponential_quantile(z: Array) -> Array:
 
 
 def half_normal_quantile(z: Array) -> Array:
-    near_zero = 2**0.5 * special.erfinv(normal_cdf(jnp.where(z < 0, z, 0)))
-    return jnp.where(z < 0, near_zero, -_normal_quantile_of_log(log_normal_tail(z) - math.log(2)))
+    """Half of its square is a gamma variable."""
+    return 2**0.5 * jnp.exp(_quantile(log_of_gamma, z, 0.5) / 2)
 
 
 def _normal_quantile_of_log(log_p: Array) -> Array:
     """The normal quantile of exp(log_p), also where that underflows."""
-    limit = jnp.log(jnp.finfo(log_p.dtype).tiny) / 2
+    limit = float(log_far_normal_tail(np.float64(far_normal(log_p.dtype))))  # type: ignore[arg-type]
     far = jnp.minimum(log_p, limit)
-    z = -jnp.sqrt(-2 * far)
+    z = jnp.sqrt(-2 * far)
     for _ in range(3):
-        z -= (log_normal_tail(-z) - far) / (-z - 1 / z)
-    return jnp.where(log_p < limit, z, special.ndtri(jnp.exp(jnp.maximum(log_p, limit))))
+        z += (log_far_normal_tail(z) - far) / (z + 1 / z)
+    return jnp.where(log_p < limit, -z, special.ndtri(jnp.exp(jnp.maximum(log_p, limit))))
 
 
 def truncated_normal_quantile(z: Array, loc: Any, scale: Any, low: Any, high: Any) -> Array:
     z, loc, scale, low, high = _as_floats(z, loc, scale, low, high)
+    log_above, log_below = once(log_normal_tail(z)), once(log_normal_tail(-z))
 
     def log_mass_below(sign: int, bound: Array) -> Array:
         finite = jnp.isfinite(bound)  # an infinite bound must stay out of the gradient
@@ -97,8 +97,8 @@ def truncated_normal_quantile(z: Array, loc: Any, scale: Any, low: Any, high: An
 
     below, above = (
         jnp.logaddexp(
-            log_normal_tail(z) + log_mass_below(sign, low),
-            log_normal_tail(-z) + log_mass_below(sign, high),
+            log_above + log_mass_below(sign, low),
+            log_below + log_mass_below(sign, high),
         )
         for sign in (1, -1)
     )
