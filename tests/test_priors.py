@@ -10,6 +10,8 @@ from scipy import special, stats
 import jaxnest as jn
 from jaxnest import priors
 from jaxnest.model.priors import quantiles
+from jaxnest.model.traced_prior import trace_prior
+from jaxnest.numerics.jaxprs import equations
 from jaxnest.numerics.normal import log_normal_tail
 
 LEVELS = np.array([1e-6, 1e-3, 0.1, 0.3, 0.5, 0.8, 0.999, 1 - 2**-20], "f4").astype(float)
@@ -87,6 +89,24 @@ def test_gradients_in_the_parameters(make, reference):
 def test_parameters_broadcast():
     prior = priors.Uniform(jnp.zeros((2, 1)), [1, 2, 3])
     np.testing.assert_allclose(prior.transform(jnp.full(6, 0.5)), [[0.5, 1, 1.5]] * 2)
+
+
+def test_scalars_of_one_kind_share_their_code_and_keep_their_places():
+    def pairs(count):
+        for k in range(1, count + 1):
+            yield priors.Gamma(k, 2), stats.gamma(k, scale=0.5)
+            yield priors.TruncatedNormal(k, 1, low=0), stats.truncnorm(-k, np.inf, k)
+            yield priors.Uniform(0, k), stats.uniform(0, k)
+            yield stats.laplace(k), stats.laplace(k)
+
+    def prior_of(count):
+        return trace_prior(jn.Model(lambda p: p[0], [ours for ours, _ in pairs(count)]))
+
+    levels, prior = np.linspace(0.05, 0.95, 12), prior_of(3)
+    truth = [reference.ppf(u) for u, (_, reference) in zip(levels, pairs(3))]
+    np.testing.assert_allclose(jax.jit(lambda u: prior.transform(u, False))(levels), truth, 1e-5)
+    sizes = [len(list(equations(p.traced.program.closed.jaxpr))) for p in (prior_of(1), prior)]
+    assert sizes[1] < 1.6 * sizes[0]
 
 
 def test_multivariate_normal():

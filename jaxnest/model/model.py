@@ -12,9 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxnest.model.data import as_data, from_data, warn_about_units
-from jaxnest.model.priors.base import Distribution, FromNormal, Static
-from jaxnest.model.priors.from_numpyro import NumPyroLeaf
-from jaxnest.model.priors.joint import Transform
+from jaxnest.model.priors.base import Distribution, Static
+from jaxnest.model.priors.mapping import is_built_in, takes_normal, values_at
 from jaxnest.model.priors.trees import (
     add_logs,
     as_prior,
@@ -47,29 +46,6 @@ def explain_tracing_errors(what: str) -> Iterator[None]:
             "To keep plain NumPy code unchanged, build the "
             "model with jaxnest.from_numpy."
         ) from error
-
-
-def _is_built_in(distribution: Distribution) -> bool:
-    return type(distribution).__module__.startswith("jaxnest.")
-
-
-def is_closed(distribution: Distribution) -> bool:
-    """Whether it depends on nothing but its own parameters, so that its trace may be kept."""
-    return _is_built_in(distribution) and not isinstance(distribution, Transform | NumPyroLeaf)
-
-
-def _takes_normal(distribution: Distribution) -> bool:
-    """A user's subclass may have changed `transform` alone."""
-    return isinstance(distribution, FromNormal) and _is_built_in(distribution)
-
-
-def _apply(distribution: Any, point: Array, is_native: bool) -> Any:
-    if is_native and _takes_normal(distribution):
-        return distribution._from_normal(point)
-    return distribution.transform(point)
-
-
-_apply_closed = jax.jit(_apply, static_argnums=2)
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -156,7 +132,7 @@ class Model:
         """Where a native point holds the normal quantile in place of the uniform number."""
         is_plain = type(self).transform is Model.transform
         return tuple(
-            is_plain and _takes_normal(d) for d in self._distributions for _ in range(d.ndim)
+            is_plain and takes_normal(d) for d in self._distributions for _ in range(d.ndim)
         )
 
     def _from_native(self, point: Array) -> Any:
@@ -174,21 +150,14 @@ class Model:
 
     @own_switches()
     def _map(self, point: Array, is_native: bool) -> Any:
-        parts = iter(self._split(point))
-
-        def apply(distribution: Distribution) -> Any:
-            keeps_trace = (
-                is_traced(point) and is_closed(distribution) and not distribution._tabulated
-            )
-            return (_apply_closed if keeps_trace else _apply)(distribution, next(parts), is_native)
-
+        parts, structure = jax.tree.flatten(without_factors(self.prior), is_leaf=is_distribution)
         with explain_tracing_errors("prior transform"):
-            return jax.tree.map(apply, without_factors(self.prior), is_leaf=is_distribution)
+            return jax.tree.unflatten(structure, values_at(parts, self._split(point), is_native))
 
     def _log_density(self, params: Any, point: Array) -> Any:
         """Of the prior without its factors, at a native point. None if it is not known."""
         parts = self._distributions
-        if type(self).transform is not Model.transform or not all(map(_is_built_in, parts)):
+        if type(self).transform is not Model.transform or not all(map(is_built_in, parts)):
             return None
         pairs = zip(paired(without_factors(self.prior), params), self._split(point))
         terms = [part._log_density(value, own) for (part, value), own in pairs]

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnest.model.model import Model, is_closed, log_factor, periodic_axes
+from jaxnest.model.model import Model, log_factor, periodic_axes
 from jaxnest.model.priors.base import Distribution, Elementwise
+from jaxnest.model.priors.from_scipy import SciPyContinuous
+from jaxnest.model.priors.mapping import is_closed
 from jaxnest.model.priors.trees import reweighted_parts, without_factors
 from jaxnest.model.tracing import Traced, trace
 from jaxnest.numerics.arrays import float_dtype
@@ -60,7 +62,8 @@ class TracedPrior:
             slopes = jax.jvp(lambda u: self.transform(u, is_native), (point,), (direction,))[1]
         except Exception:  # each primitive without a derivative has its own error
             return list(self.is_elementwise)
-        return [x.dtype != jax.dtypes.float0 and x != 0 for x in jax.tree.leaves(slopes)]
+        pairs = zip(self.is_elementwise, jax.tree.leaves(slopes))
+        return [is_known or (x.dtype != jax.dtypes.float0 and x != 0) for is_known, x in pairs]
 
     def nudge(self, params: Any, moved: Any, moving: Any) -> Any:
         """An offset in the prior can make a parameter coarser than the cube, so that a step of
@@ -110,7 +113,7 @@ def trace_prior(model: Model) -> TracedPrior:
         return log_density, log_factor(model.prior, params)
 
     def flag_each(distribution: Distribution, part: Any) -> Any:
-        return jax.tree.map(lambda _: isinstance(distribution, Elementwise), part)
+        return jax.tree.map(lambda _: isinstance(distribution, Elementwise | SciPyContinuous), part)
 
     flags = jax.tree.map(
         flag_each,
