@@ -163,9 +163,13 @@ class _NumPyroModel(Model):
         """Those that depend on no parameter, such as `jnp.ones(3)`, which a plain trace hides."""
         shapes: dict[str, dict[str, Any]] = {}
 
+        def note(name: str, distribution: Any) -> None:
+            if not is_traced(shapes_of(distribution)):
+                shapes[name] = shapes_of(distribution)
+
         def run(z: Array) -> None:
             with jax.ensure_compile_time_eval():
-                self._from_native(z, lambda name, d: shapes.update({name: shapes_of(d)}))
+                self._from_native(z, note)
 
         with suppress(Exception):  # not all of JAX works in that mode; such a site gets no table
             jax.eval_shape(run, point_like(self))

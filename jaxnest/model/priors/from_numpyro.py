@@ -110,7 +110,8 @@ def kinds_of(d: Any) -> list[str]:
 
 
 def _innermost(d: Any) -> Any:
-    return _innermost(d.base_dist) if hasattr(d, "base_dist") else d
+    base = getattr(d, "base_dist", None)
+    return _innermost(base) if is_numpyro_distribution(base) else d
 
 
 def shapes_of(d: Any) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """From a point to the parameters of all the distributions in a prior."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -66,9 +67,7 @@ def _stacked_values(alike: list[Distribution], points: list[Array], is_native: b
     if isinstance(joint, Elementwise):  # whose shapes, if known, stay so
         values = _value(joint, jnp.concatenate(points), is_native)
     else:
-        values = jax.vmap(lambda one, point: _value(one, point, is_native))(
-            joint, jnp.stack(points)
-        )
+        values = jax.vmap(partial(_value, is_native=is_native))(joint, jnp.stack(points))
     return jnp.unstack(once(values))
 
 

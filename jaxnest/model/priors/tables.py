@@ -56,10 +56,8 @@ def look_up(solve: Solver, z: Array, *shapes: Any) -> Array | None:
         if (table := _table(solve, tuple(row))) is None or (room := room - len(table)) < 0:
             return None
         tables.append(table)
-    sizes, which = (
-        np.array([len(table) for table in tables], np.int32),
-        which.reshape(each.shape[:-1]),
-    )
+    sizes = np.array([len(table) for table in tables], np.int32)
+    which = which.reshape(each.shape[:-1])
     size, first = sizes[which], (np.cumsum(sizes, dtype=np.int32) - sizes)[which]
     span = size.astype(z.dtype)
     place = jnp.clip(jnp.arcsinh(z / 2) * (size / _END).astype(z.dtype), -span, span)
