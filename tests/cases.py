@@ -123,14 +123,20 @@ def numpy_line_model(y=Y, **options):
     return jn.from_numpy(numpy_line, numpy_line_prior, 2, args=(y,), **options)
 
 
+def sharp_share_model(centre=0.2):
+    """A beta prior, and a likelihood that feels the last digits of its quantiles."""
+    prior = {"share": jn.priors.Beta(50.0, 200.0)}
+    return jn.Model(lambda p: jax.scipy.stats.norm.logpdf(p["share"], centre, 1e-3), prior)
+
+
 SAVED_KEY = jax.random.key(7)
-_SMALL = {"num_live": 40, "max_samples": 900}
+SMALL = {"num_live": 40, "max_samples": 900}
 # The checkpoints in fixtures/: float64 or not, the model, the options, and the budget that ran out.
 SAVED_RUNS = {
-    "final-phase": (True, line_model(), {**_SMALL, "target_error": 0.01}, 3000),
-    "walk": (False, line_model(), {**_SMALL, "sampler": jn.Slice()}, 3000),
+    "final-phase": (True, line_model(), {**SMALL, "target_error": 0.01}, 3000),
+    "walk": (False, line_model(), {**SMALL, "sampler": jn.Slice()}, 3000),
     "numpy": (False, numpy_line_model(), {"num_live": 30}, 600),
-    "own-sampler": (True, line_model(), {**_SMALL, "sampler": CountingSampler()}, 2000),
+    "own-sampler": (True, line_model(), {**SMALL, "sampler": CountingSampler()}, 2000),
 }
 
 

@@ -16,13 +16,16 @@ from cases import (
     KEY,
     SAVED_KEY,
     SAVED_RUNS,
+    SMALL,
     Y,
     assert_right,
     assert_same,
     line_log_z,
     line_model,
+    sharp_share_model,
     start_python,
 )
+from scipy import integrate, stats
 
 import jaxnest as jn
 from jaxnest.storage import members
@@ -173,6 +176,20 @@ def test_checkpoints_of_every_format_open_whole_and_resume(name, version, tmp_pa
         result = jn.run(SAVED_KEY, model, checkpoint=path, **options)
     assert result.num_evals > budget
     assert_right(result, line_log_z())
+
+
+@pytest.mark.filterwarnings("ignore:The check of")
+def test_format_1_resumes_though_its_quantiles_were_coarser(tmp_path):
+    path = shutil.copy(FIXTURES / "share-format-1.npz", tmp_path)
+    log_z = np.log(
+        integrate.quad(
+            lambda x: stats.beta.pdf(x, 50, 200) * stats.norm.pdf(x, 0.2, 1e-3), 0.19, 0.21
+        )[0]
+    )
+    with jax.enable_x64(False):
+        with pytest.raises(ValueError, match="other log-likelihoods"):
+            jn.load(path, sharp_share_model(centre=0.2001))
+        assert_right(jn.run(SAVED_KEY, sharp_share_model(), checkpoint=path, **SMALL), log_z)
 
 
 @pytest.mark.parametrize("version", [1, 2])

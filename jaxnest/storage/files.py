@@ -62,12 +62,13 @@ def load_state(
     if precision != float_dtype().name and not is_python(model):
         remedy = ENABLE_X64 if precision == "float64" else "switch jax_enable_x64 off"
         raise ValueError(f"{path} holds a run in {precision}. To continue it, {remedy}.")
+    version = header["version"]
     header, arrays = migrated(header, arrays)
     with jax.enable_x64(precision == "float64"), np.errstate(all="ignore"):
         check_fingerprint(path, header["model"] or {}, fingerprint(model, evaluator))
         sampler = saved_sampler(path, header["sampler"], sampler)
         state = read_state(path, header, arrays, sampler, evaluator.traits)
-        check_witnesses(path, state, evaluator)
+        check_witnesses(path, state, evaluator, version)
     return state
 
 

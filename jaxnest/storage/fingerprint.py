@@ -18,6 +18,8 @@ _NUM_WITNESSES = 8
 # Another batch size or machine may round ln L differently, by about these many floats, or, where
 # its terms cancel, by this multiple of the root of their spacing.
 _ROUNDING_IN_FLOATS, _CANCELLATION = 200, 20
+# The gamma and beta quantiles behind format 1 were off by up to these many floats of the unit cube.
+_QUANTILES_OF_FORMAT_1 = 1000
 
 
 def mismatch(path: PathLike, what: str) -> ValueError:
@@ -83,16 +85,30 @@ def check_fingerprint(path: PathLike, saved: dict[str, Any], present: dict[str, 
             raise mismatch(path, f"the model differs in its {name}")
 
 
-def check_witnesses(path: PathLike, state: State, evaluator: Evaluator) -> None:
+def check_witnesses(path: PathLike, state: State, evaluator: Evaluator, version: int) -> None:
     """Code cannot be compared, so the likelihood must reproduce some of the saved values."""
     index = np.linspace(0, int(num_nested(state)) - 1, _NUM_WITNESSES).astype(int)
     points, saved = (array[index] for array in state.record[:2])
     spread = Spread(
         is_native=any(state.settings.chart.normal), batch_size=state.settings.batch_size
     )
-    values = np.asarray(evaluator.log_likelihoods(points, spread))
-    values, eps = np.where(values < np.inf, values, -np.inf), float(np.finfo(saved.dtype).eps)
-    if not np.allclose(values, saved, _ROUNDING_IN_FLOATS * eps, _CANCELLATION * eps**0.5):
+
+    def log_likelihoods(points: Any) -> np.ndarray:
+        values = np.asarray(evaluator.log_likelihoods(points, spread))
+        return np.where(values < np.inf, values, -np.inf)
+
+    values, eps = log_likelihoods(points), float(np.finfo(saved.dtype).eps)
+    slack = np.full_like(saved, _CANCELLATION * eps**0.5)
+
+    def agree() -> bool:
+        return np.allclose(values, saved, _ROUNDING_IN_FLOATS * eps, slack)
+
+    if version == 1 and not agree():
+        for axis in np.flatnonzero(evaluator.traits.normal):
+            moved = points.copy()
+            moved[:, axis] += np.copysign(_QUANTILES_OF_FORMAT_1 * eps, 0.5 - points[:, axis])
+            slack += np.nan_to_num(np.abs(log_likelihoods(moved) - values), posinf=0)
+    if not agree():
         raise mismatch(
             path, "the model gives other log-likelihoods at the saved points, as other data would"
         )
