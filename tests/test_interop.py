@@ -9,7 +9,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from cases import KEY, UNLIKELY, assert_right, line_model, line_posterior
+from cases import KEY, UNLIKELY, assert_right, line_model, line_posterior, start_python
 from scipy import integrate, special, stats
 
 import jaxnest as jn
@@ -107,6 +107,36 @@ def test_numpyro_distributions_as_leaves(ours, reference):
     model = jn.Model(jnp.sum, {"x": ours})
     values = jax.jit(lambda m: jax.vmap(m.transform)(levels[:, None]))(model)["x"]
     np.testing.assert_allclose(np.sort(values), reference.ppf(levels), rtol=1e-6)
+
+
+IN_ANOTHER_PROCESS = """
+import os, sys, jax, jax.numpy as jnp, numpyro.distributions as dist, jaxnest as jn
+
+def log_likelihood(x, given):
+    return given.log_prob(x) + jax.jit(lambda d: d.log_prob(x))(found)
+
+given, found = (dist.StudentT(*jnp.array([df, 0.3, 0.1])) for df in (3.0, 4.0))
+model = jn.Model(log_likelihood, dist.Beta(2.0, 5.0), args=(given,))
+if not os.path.exists(sys.argv[1]):
+    jn.save(sys.argv[1], jn.init(jax.random.key(0), model, num_live=20), model)
+print(jn.load(sys.argv[1], model).num_evals, flush=True)
+try:
+    jn.load(sys.argv[1], jn.Model(log_likelihood, dist.Beta(2.0, 5.000001), args=(given,)))
+except ValueError as error:
+    print(error)
+"""
+
+
+def test_a_state_with_numpyro_distributions_opens_in_another_process(tmp_path):
+    """The order of their leaves depends on Python's hash seed."""
+    first, second = (
+        start_python(IN_ANOTHER_PROCESS, tmp_path / "state.npz", PYTHONHASHSEED=seed).communicate()[
+            0
+        ]
+        for seed in "01"
+    )
+    assert "differs in its prior" in first
+    assert second == first
 
 
 @pytest.mark.slow

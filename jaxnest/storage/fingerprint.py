@@ -11,6 +11,7 @@ from jax.extend import core
 from jaxnest.core.state import State, num_nested
 from jaxnest.model.evaluation import Evaluator, Spread, TracedModel
 from jaxnest.model.model import Model, periodic_axes
+from jaxnest.model.priors.from_numpyro import is_numpyro_distribution
 from jaxnest.numerics.jaxprs import as_numpy, equations
 from jaxnest.storage.archive import PathLike
 
@@ -38,6 +39,18 @@ def _digest(values: Iterable[Any]) -> str:
     return hashed.hexdigest()
 
 
+def _digest_in_any_order(values: Iterable[Any]) -> str:
+    """NumPyro orders the leaves of a distribution anew in each process."""
+    return hashlib.sha256("".join(sorted(_digest([x]) for x in values)).encode()).hexdigest()
+
+
+def _digest_of_tree(name: str, tree: Any) -> dict[str, str]:
+    """The two kinds have different names, since format 1 holds the ordered one for any tree."""
+    if any(map(is_numpyro_distribution, jax.tree.leaves(tree, is_numpyro_distribution))):
+        return {f"{name}, as NumPyro holds it": _digest_in_any_order(jax.tree.leaves(tree))}
+    return {name: _digest(jax.tree.leaves(tree))}
+
+
 def _found_data(traced: TracedModel) -> dict[str, str]:
     """The numbers that the trace found in globals, closures and attributes, under a digest of the
     code. Other code, or another JAX, may hold the same data in another form.
@@ -49,7 +62,7 @@ def _found_data(traced: TracedModel) -> dict[str, str]:
             code.update(step.primitive.name.encode())
             numbers += [atom.val for atom in step.invars if isinstance(atom, core.Literal)]
             numbers += [x for value in step.params.values() for x in getattr(value, "consts", ())]
-    return {code.hexdigest(): _digest(numbers)}
+    return {f"any order {code.hexdigest()}": _digest_in_any_order(numbers)}
 
 
 def _python_data(args: tuple[Any, ...]) -> dict[str, str]:
@@ -66,8 +79,8 @@ def fingerprint(model: Model, evaluator: Any) -> dict[str, Any]:
     return {
         "number of parameters": model.ndim,
         "periodic axes": list(periodic_axes(model)),
-        "prior": _digest(jax.tree.leaves(model.prior)),
-        "data": _digest(jax.tree.leaves(model.args)),
+        **_digest_of_tree("prior", model.prior),
+        **_digest_of_tree("data", model.args),
         "other data": (
             _found_data(evaluator)
             if is_traceable
