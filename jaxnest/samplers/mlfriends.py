@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxnest.geometry.circle import wrap
@@ -27,12 +28,14 @@ _NUM_GUARDS = 16
 _STRANDED = 3
 # A mode that should hold one live point stays empty this many nats with probability e^-3.
 _GUARD_NATS = 3.0
+# The highest of so many live points show where the contours are heading, and these balls lie there.
+_ONE_LEADS_IN, _NUM_AHEAD = 16, 8
 
 
 class MLFriendsState(NamedTuple):
     members: Array
     region: Region
-    """Its centres are the live points, then the guards."""
+    """Its centres are the live points, then those ahead, then the guards."""
     seam: Array
     guard_expiry: Array
     """The ln X below which each guard is dropped."""
@@ -47,7 +50,7 @@ def _find_guards(
     """
     former = wrap(state.region.centres + state.seam - seam, live.periodic)
     fresh = jnp.full(len(white), live.log_volume - _GUARD_NATS)
-    expiry = jnp.concatenate([fresh, state.guard_expiry])
+    expiry = jnp.concatenate([fresh, jnp.full(_NUM_AHEAD, jnp.inf), state.guard_expiry])
     neighbours = jnp.sum(
         squared_distances(ball.whiten(former), white) <= _STRANDED**2, 1, jnp.float32
     )
@@ -56,6 +59,19 @@ def _find_guards(
     rank = jnp.arange(len(former), dtype=jnp.float32)
     chosen = lax.top_k(jnp.where(stranded, rank, -1), _NUM_GUARDS)[1]
     return rows(former, chosen), rows(jnp.where(stranded, expiry, jnp.inf), chosen)
+
+
+def _centres_ahead(points: Array) -> Array:
+    """Beyond the best point, as far again as the highest live points lie from the middle of all.
+
+    Where the contours move into a thin tip, balls around the live points fall behind, and the run
+    ends on a slope. Where they stay in place, these repeat the best point.
+    """
+    offsets = points - jnp.mean(points, axis=0)
+    heading = jnp.mean(offsets[-1 - len(points) // _ONE_LEADS_IN :], axis=0)
+    is_moving = jnp.any(heading**2 > jnp.mean(offsets**2, axis=0))
+    steps = np.arange(1, _NUM_AHEAD + 1, dtype=points.dtype)[:, None] / _NUM_AHEAD
+    return jnp.clip(points[-1] + steps * heading * is_moving, 0, 1)
 
 
 def build_region(
@@ -71,18 +87,21 @@ def build_region(
 
     guards, expiry = _find_guards(state, white / radius, ball, seam, live)
     guarding = jnp.isfinite(expiry)
-    centres = jnp.concatenate([points, jnp.where(guarding[:, None], guards, points[-1])])
+    ahead = _centres_ahead(points)
+    centres = jnp.concatenate([points, ahead, jnp.where(guarding[:, None], guards, points[-1])])
 
     cut = bootstrapped_bound(points, state.members[:NUM_RESAMPLES])
     ball_reach = jnp.sqrt(jnp.sum(cut._replace(centre=jnp.zeros(ndim)).squared_norm(ball.axes)))
     guard_reach = jnp.sqrt(cut.squared_norm(guards)) + ball_reach
-    cut = cut.scaled(jnp.max(jnp.where(guarding, guard_reach, 1), initial=1))
+    ahead_reach = jnp.sqrt(jnp.max(cut.squared_norm(ahead), initial=1))
+    cut = cut.scaled(jnp.maximum(jnp.max(guard_reach * guarding), ahead_reach))
     numbers = running_sum(clusters.labels == jnp.arange(count)) - 1
     groups = rows(numbers, clusters.labels)
     guard_groups = jnp.where(guarding, numbers[-1] + 1 + jnp.arange(_NUM_GUARDS), groups[-1])
-    groups = jnp.minimum(jnp.concatenate([groups, guard_groups]), MAX_BOXES - 1)
+    groups = jnp.concatenate([groups, jnp.full(_NUM_AHEAD, groups[-1]), guard_groups])
+    num_used = count + _NUM_AHEAD + jnp.sum(guarding, dtype=jnp.int32)
     region = make_region(
-        centres, ball, "euclidean", cut, groups, count + jnp.sum(guarding, dtype=jnp.int32)
+        centres, ball, "euclidean", cut, jnp.minimum(groups, MAX_BOXES - 1), num_used
     )
     return MLFriendsState(members=state.members, region=region, seam=seam, guard_expiry=expiry)
 
@@ -104,9 +123,9 @@ class MLFriends(Sampler):
         object.__setattr__(self, "num_resamples", whole_number("num_resamples", self.num_resamples))
 
     def init(self, key: Array, live: LivePoints, size: int) -> MLFriendsState:
-        count, ndim = live.points.shape
-        region = blank_region(count + _NUM_GUARDS, ndim, clustered=True)._replace(
-            centres=jnp.pad(live.points, ((0, _NUM_GUARDS), (0, 0)), constant_values=0.5),
+        (count, ndim), num_extra = live.points.shape, _NUM_AHEAD + _NUM_GUARDS
+        region = blank_region(count + num_extra, ndim, clustered=True)._replace(
+            centres=jnp.pad(live.points, ((0, num_extra), (0, 0)), constant_values=0.5),
             ball=sphere(jnp.zeros(ndim), ndim**0.5),
         )
         members = draw_membership(key, self.num_resamples, count)
