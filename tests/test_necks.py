@@ -9,8 +9,10 @@ from scipy import special, stats
 
 import jaxnest as jn
 from jaxnest.core import rounds
+from jaxnest.samplers import mlfriends
 
 LEAST_NOISE, MOST_NOISE = 1e-4, 5.0
+NOISES = np.geomspace(LEAST_NOISE, MOST_NOISE, 8001)[1::2]
 Y = 1.9 * stats.norm.ppf((np.arange(10) + 0.5) / 10)
 
 
@@ -18,21 +20,56 @@ def log_likelihood(params, y):
     return norm.logpdf(y, params["hidden"], params["noise"]).sum()
 
 
-MODEL = jn.Model(
-    log_likelihood,
-    {"noise": jn.priors.LogUniform(LEAST_NOISE, MOST_NOISE), "hidden": jn.priors.Normal(0 * Y)},
-    (Y,),
-)
-_NOISES = np.geomspace(LEAST_NOISE, MOST_NOISE, 8001)[1::2, None]
-_GIVEN_NOISE = stats.norm.logpdf(Y, 0, np.hypot(1, _NOISES)).sum(axis=1)
-LOG_Z = special.logsumexp(_GIVEN_NOISE, b=1 / len(_NOISES))
+def model_of(y):
+    noise = jn.priors.LogUniform(LEAST_NOISE, MOST_NOISE)
+    return jn.Model(log_likelihood, {"noise": noise, "hidden": jn.priors.Normal(0 * y)}, (y,))
+
+
+def given_noise(y):
+    """ln Z at each of NOISES."""
+    return stats.norm.logpdf(y, 0, np.hypot(1, NOISES[:, None])).sum(axis=1)
+
+
+def log_z_of(y):
+    return special.logsumexp(given_noise(y), b=1 / len(NOISES))
+
+
+MODEL = model_of(Y)
 
 
 def assert_holds_the_neck(result):
     """Below a noise of 0.1 lies 4.5% of Z, spread over 70 nats."""
-    assert_right(result, LOG_Z, most_error=0.03)
+    assert_right(result, log_z_of(Y), most_error=0.03)
     share = np.exp(result.log_weights)[result.samples["noise"] < 0.1].sum()
-    assert share == pytest.approx(special.softmax(_GIVEN_NOISE)[_NOISES[:, 0] < 0.1].sum(), rel=0.5)
+    assert share == pytest.approx(special.softmax(given_noise(Y))[NOISES < 0.1].sum(), rel=0.5)
+
+
+def assert_keep_the_tip(y):
+    """In so few dimensions the rounds draw from regions, and few live points lie in the tip."""
+    runs = [jn.run(key, model_of(y), num_live=400) for key in jax.random.split(KEY, 12)]
+    misses, errors = np.array([(run.log_z - log_z_of(y), run.log_z_err) for run in runs]).T
+    assert errors.max() < 0.01
+    assert abs(misses.mean()) < 5 * np.sqrt(np.mean(errors**2) / len(runs))
+
+
+@pytest.mark.parametrize("y", [[3.5], pytest.param([2.5, -2.5], marks=pytest.mark.slow)])
+@pytest.mark.extended
+@pytest.mark.filterwarnings("ignore:The check of")
+def test_regions_keep_the_tip_of_a_neck(y):
+    assert_keep_the_tip(np.array(y))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxnest.RunWarning")
+def test_balls_around_the_live_points_alone_lose_it(monkeypatch, request):
+    def on_best(points):
+        return points[-1:].repeat(mlfriends._NUM_AHEAD, axis=0)
+
+    monkeypatch.setattr(mlfriends, "_centres_ahead", on_best)
+    jax.clear_caches()
+    request.addfinalizer(jax.clear_caches)
+    with pytest.raises(AssertionError):
+        assert_keep_the_tip(np.array([3.5]))
 
 
 @pytest.mark.extended
