@@ -188,7 +188,7 @@ def test_format_1_resumes_though_its_quantiles_were_coarser(tmp_path):
     )
     with jax.enable_x64(False):
         with pytest.raises(ValueError, match="other log-likelihoods"):
-            jn.load(path, sharp_share_model(centre=0.2001))
+            jn.load(path, sharp_share_model(centre=0.2005))
         assert_right(jn.run(SAVED_KEY, sharp_share_model(), checkpoint=path, **SMALL), log_z)
 
 

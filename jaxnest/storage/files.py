@@ -16,7 +16,12 @@ from jaxnest.results.result import Result
 from jaxnest.results.status import ENABLE_X64
 from jaxnest.samplers.protocol import Sampler
 from jaxnest.storage.archive import PathLike, read_archive, write_archive
-from jaxnest.storage.fingerprint import check_fingerprint, check_witnesses, fingerprint
+from jaxnest.storage.fingerprint import (
+    check_fingerprint,
+    check_witnesses,
+    coarse_axes_of_format_1,
+    fingerprint,
+)
 from jaxnest.storage.members import SO_FAR
 from jaxnest.storage.migrations import migrated
 from jaxnest.storage.results import read_result, result_contents
@@ -62,13 +67,13 @@ def load_state(
     if precision != float_dtype().name and not is_python(model):
         remedy = ENABLE_X64 if precision == "float64" else "switch jax_enable_x64 off"
         raise ValueError(f"{path} holds a run in {precision}. To continue it, {remedy}.")
-    version = header["version"]
+    coarse_axes = coarse_axes_of_format_1(model) if header["version"] == 1 else ()
     header, arrays = migrated(header, arrays)
     with jax.enable_x64(precision == "float64"), np.errstate(all="ignore"):
         check_fingerprint(path, header["model"] or {}, fingerprint(model, evaluator))
         sampler = saved_sampler(path, header["sampler"], sampler)
         state = read_state(path, header, arrays, sampler, evaluator.traits)
-        check_witnesses(path, state, evaluator, version)
+        check_witnesses(path, state, evaluator, coarse_axes)
     return state
 
 

@@ -12,6 +12,7 @@ from jaxnest.core.state import State, num_nested
 from jaxnest.model.evaluation import Evaluator, Spread, TracedModel
 from jaxnest.model.model import Model, periodic_axes
 from jaxnest.model.priors.from_numpyro import is_numpyro_distribution
+from jaxnest.model.priors.mapping import is_closed, takes_normal
 from jaxnest.numerics.jaxprs import as_numpy, equations
 from jaxnest.storage.archive import PathLike
 
@@ -19,8 +20,8 @@ _NUM_WITNESSES = 8
 # Another batch size or machine may round ln L differently, by about these many floats, or, where
 # its terms cancel, by this multiple of the root of their spacing.
 _ROUNDING_IN_FLOATS, _CANCELLATION = 200, 20
-# The gamma and beta quantiles behind format 1 were off by up to these many floats of the unit cube.
-_QUANTILES_OF_FORMAT_1 = 1000
+# In floats of the unit cube: how far off format 1's gamma and beta quantiles are, for large shapes.
+_ERROR_OF_FORMAT_1 = 10_000
 
 
 def mismatch(path: PathLike, what: str) -> ValueError:
@@ -98,7 +99,16 @@ def check_fingerprint(path: PathLike, saved: dict[str, Any], present: dict[str, 
             raise mismatch(path, f"the model differs in its {name}")
 
 
-def check_witnesses(path: PathLike, state: State, evaluator: Evaluator, version: int) -> None:
+def coarse_axes_of_format_1(model: Model) -> np.ndarray:
+    """Those that may have a gamma or beta quantile."""
+    parts = model._distributions
+    is_exact = [takes_normal(d) and is_closed(d) and not d._tabulated for d in parts]
+    return np.flatnonzero(~np.repeat(is_exact, [d.ndim for d in parts]) & model._normal_axes)
+
+
+def check_witnesses(
+    path: PathLike, state: State, evaluator: Evaluator, coarse_axes: Iterable[int]
+) -> None:
     """Code cannot be compared, so the likelihood must reproduce some of the saved values."""
     index = np.linspace(0, int(num_nested(state)) - 1, _NUM_WITNESSES).astype(int)
     points, saved = (array[index] for array in state.record[:2])
@@ -116,10 +126,10 @@ def check_witnesses(path: PathLike, state: State, evaluator: Evaluator, version:
     def agree() -> bool:
         return np.allclose(values, saved, _ROUNDING_IN_FLOATS * eps, slack)
 
-    if version == 1 and not agree():
-        for axis in np.flatnonzero(evaluator.traits.normal):
+    if not agree():
+        for axis in coarse_axes:
             moved = points.copy()
-            moved[:, axis] += np.copysign(_QUANTILES_OF_FORMAT_1 * eps, 0.5 - points[:, axis])
+            moved[:, axis] += np.copysign(_ERROR_OF_FORMAT_1 * eps, 0.5 - points[:, axis])
             slack += np.nan_to_num(np.abs(log_likelihoods(moved) - values), posinf=0)
     if not agree():
         raise mismatch(
