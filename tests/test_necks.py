@@ -8,7 +8,7 @@ from jax.scipy.stats import norm
 from scipy import special, stats
 
 import jaxnest as jn
-from jaxnest.core import rounds
+from jaxnest.core import rounds, stages
 from jaxnest.samplers import mlfriends
 
 LEAST_NOISE, MOST_NOISE = 1e-4, 5.0
@@ -37,10 +37,11 @@ def log_z_of(y):
 MODEL = model_of(Y)
 
 
-def assert_holds_the_neck(result):
+def assert_holds_the_neck(*runs):
     """Below a noise of 0.1 lies 4.5% of Z, spread over 70 nats."""
-    assert_right(result, log_z_of(Y), most_error=0.03)
-    share = np.exp(result.log_weights)[result.samples["noise"] < 0.1].sum()
+    for run in runs:
+        assert_right(run, log_z_of(Y), most_error=0.03)
+    share = np.mean([np.exp(run.log_weights)[run.samples["noise"] < 0.1].sum() for run in runs])
     assert share == pytest.approx(special.softmax(given_noise(Y))[NOISES < 0.1].sum(), rel=0.5)
 
 
@@ -48,8 +49,9 @@ def assert_keep_the_tip(y):
     """In so few dimensions the rounds draw from regions, and few live points lie in the tip."""
     runs = [jn.run(key, model_of(y), num_live=400) for key in jax.random.split(KEY, 12)]
     misses, errors = np.array([(run.log_z - log_z_of(y), run.log_z_err) for run in runs]).T
-    assert errors.max() < 0.01
-    assert abs(misses.mean()) < 5 * np.sqrt(np.mean(errors**2) / len(runs))
+    error = np.sqrt(np.mean(errors**2))
+    assert error < 0.007
+    assert abs(misses.mean()) < 5 * error / np.sqrt(len(runs))
 
 
 @pytest.mark.parametrize("y", [[3.5], pytest.param([2.5, -2.5], marks=pytest.mark.slow)])
@@ -75,6 +77,13 @@ def test_balls_around_the_live_points_alone_lose_it(monkeypatch, request):
 @pytest.mark.extended
 def test_a_default_run_follows_the_neck():
     assert_holds_the_neck(jn.run(KEY, MODEL))
+
+
+@pytest.mark.slow
+def test_the_samples_hold_a_neck_that_annealed_paths_miss(monkeypatch):
+    monkeypatch.setattr(stages, "_DRAWS_BEFORE_PATHS", 0)
+    monkeypatch.setattr(stages, "LARGEST_ERROR", 0)
+    assert_holds_the_neck(*(jn.run(key, MODEL) for key in jax.random.split(KEY, 5)))
 
 
 @pytest.mark.slow

@@ -16,7 +16,7 @@ from jax import Array
 from jaxnest.core import importance
 from jaxnest.core.bridge import DOUBT, refined_estimate
 from jaxnest.core.goals import SURPRISE, draws_allowed, most_annealing_evals, wanted_error
-from jaxnest.core.nested import Nested, by_effective_size, weigh_nested
+from jaxnest.core.nested import by_effective_size, weigh_nested
 from jaxnest.core.paths import (
     LEAPS_PER_MOVE,
     NUM_KNOTS,
@@ -28,7 +28,7 @@ from jaxnest.core.paths import (
     kick,
 )
 from jaxnest.core.settings import Cost, Settings
-from jaxnest.core.slots import blank_slots, rescaled, with_draws
+from jaxnest.core.slots import Samples, blank_slots, rescaled, with_draws
 from jaxnest.core.state import (
     Annealing,
     State,
@@ -40,7 +40,7 @@ from jaxnest.core.state import (
 from jaxnest.core.task import can_afford, count_values
 from jaxnest.geometry.mixture import blank_mixture
 from jaxnest.geometry.torus import Seam
-from jaxnest.numerics.arrays import float_dtype
+from jaxnest.numerics.arrays import float_dtype, pad_rows
 from jaxnest.numerics.randomness import draw_uniform, words_at
 from jaxnest.numerics.staging import array_module, branch, cast_like, fetch, special_module, to_host
 from jaxnest.numerics.sums import running_sum
@@ -84,12 +84,14 @@ def blank_annealing(settings: Settings, xp: Any) -> Annealing:
         num_moves=none + _FIRST_MOVES,
     )
     count = min(importance.num_components(settings), _MOST_MODES)
+    num_backward = settings.num_paths - settings.refine_batch
     return Annealing(
         is_due=no,
         is_open=no,
         begun_at=none,
         schedule=schedule,
         paths=blank_paths(blank_mixture(settings.ndim, count, xp), settings.num_paths, xp),
+        starts=blank_slots(num_backward, settings.ndim, xp).samples,
         clock=none,
         num_batches=none,
         fading=zero,
@@ -99,6 +101,7 @@ def blank_annealing(settings: Settings, xp: Any) -> Annealing:
         squared_count=zero,
         missed=zero,
         missed_variance=zero,
+        cut_off=blank_slots(num_backward, settings.ndim, xp),
         unrest=zero,
     )
 
@@ -122,20 +125,38 @@ def missed_by_paths(annealing: Annealing) -> Array:
     return annealing.missed / annealing.num_forward
 
 
-def annealed_estimate(annealing: Annealing, nested: Nested) -> Estimate:
-    """Its weights are the nested rows', which stand in for what the paths miss, then the slots'."""
-    xp, slots, missed = array_module(nested.weights), annealing.slots, missed_by_paths(annealing)
+def _shares(annealing: Annealing) -> tuple[Array, Array]:
+    """Of the posterior, for the `slots` and for what is `cut_off`."""
+    ends, cut_off = annealing.slots.weights, annealing.cut_off.weights
+    xp, missed = array_module(ends), missed_by_paths(annealing)
+    cut_off = cut_off / xp.where(missed > 0, cut_off.sum(), 1)
+    return ends * ((1 - missed) / ends.sum()), cut_off * missed
+
+
+def annealed_samples(state: State) -> Samples:
+    """The ends of the forward paths. What those miss competes for the last slots."""
+    assert state.annealing is not None
+    (ends, cut_off), slots = _shares(state.annealing), state.annealing.slots
+    words = words_at(state.seed, state.tally.num_evals, Stream.TIES)
+    luck = fetch(draw_uniform(words, cut_off.shape, cut_off.dtype))
+    copies = pad_rows(slots._replace(weights=ends), len(ends))
+    return with_draws(copies, -len(luck), *state.annealing.cut_off.samples, cut_off, luck).samples
+
+
+def annealed_estimate(annealing: Annealing) -> Estimate:
+    """Its weights are those of `annealed_samples`."""
+    slots, missed, (ends, cut_off) = annealing.slots, missed_by_paths(annealing), _shares(annealing)
+    xp = array_module(ends)
     total, count = slots.weights.sum(), annealing.num_forward
     variance = (
         xp.maximum(slots.squared_weights.sum() / total**2 - annealing.squared_count / count**2, 0)
         + (annealing.missed_variance / count**2 + (DOUBT * missed) ** 2) / (1 - missed) ** 2
         + annealing.unrest
     )
-    shares = xp.concatenate([nested.weights * missed, slots.weights * ((1 - missed) / total)])
     return Estimate(
         log_z=annealing.log_unit + xp.log(total / count) - xp.log1p(-missed),
         variance=xp.where(variance >= 0, variance, np.inf),
-        log_weights=xp.log(shares),
+        log_weights=xp.log(ends + xp.pad(cut_off, (len(ends) - len(cut_off), 0))),
     )
 
 
@@ -148,20 +169,21 @@ def _pooled(state: State, annealing: Annealing) -> tuple[Annealing, Array]:
     )
     log_unit, weights, excess = _bridge(log_weights[:size], log_weights[size:])
     words = words_at(state.seed, state.tally.num_evals, Stream.LABELS)
-    luck = fetch(draw_uniform(words, (size,), weights.dtype))
+    luck = fetch(draw_uniform(words, log_weights.shape, weights.dtype))
     # Earlier batches fade as the paths get longer, by a rule that does not look at their weights.
     kept = annealing.fading
     factor = xp.where(annealing.num_forward > 0, kept * xp.exp(annealing.log_unit - log_unit), 0)
     slots = rescaled(annealing.slots, xp.where(factor < np.inf, factor, 0))
-    drawn = annealing.num_batches * size
+    drawn, cut_off = annealing.num_batches * size, rescaled(annealing.cut_off, kept)
     pooled = annealing._replace(
-        slots=with_draws(slots, drawn, points[:size], values[:size], weights, luck),
+        slots=with_draws(slots, drawn, points[:size], values[:size], weights, luck[:size]),
         num_batches=annealing.num_batches + 1,
         log_unit=log_unit,
         num_forward=kept * annealing.num_forward + size,
         squared_count=kept**2 * annealing.squared_count + size,
         missed=kept * annealing.missed + size * excess.mean(),
         missed_variance=kept**2 * annealing.missed_variance + size**2 * excess.var() / len(excess),
+        cut_off=with_draws(cut_off, 0, *to_host(annealing.starts), excess, luck[size:]),
     )
     num_alive = xp.sum(log_weights[:size] > -np.inf, dtype=weights.dtype)
     return pooled, xp.log(num_alive * xp.sum(weights**2) / weights.sum() ** 2)
@@ -193,17 +215,17 @@ class Verdict(NamedTuple):
 
 def assessed(state: State, annealing: Annealing) -> tuple[Annealing, Verdict]:
     """With the batch that has just ended pooled, and the schedule tuned by it."""
-    xp, nested = array_module(state.num_evals), weigh_nested(state)
+    xp = array_module(state.num_evals)
     annealing = annealing._replace(unrest=0 * annealing.fading)
-    before = annealed_estimate(annealing, nested)
+    before = annealed_estimate(annealing)
     annealing, spread = _pooled(state, annealing)
-    after = annealed_estimate(annealing, nested)
+    after = annealed_estimate(annealing)
     # Paths from a q that is too narrow find more with each batch, and each seems sure of itself.
     change, noise = after.log_z - before.log_z, before.variance + after.variance
     unrest = xp.fmax(change**2 - SURPRISE**2 * noise, 0).astype(annealing.unrest.dtype)
     has_grown = annealing.fading <= _SETTLED_GROWTH**-_FADING_POWER
     has_settled = spread < xp.where(has_grown, _WANTED_SPREAD / 2, _TOLERABLE_SPREAD)
-    has_enough = by_effective_size(annealing.slots.weights).sum() >= state.goals.target_ess
+    has_enough = by_effective_size(xp.exp(after.log_weights)).sum() >= state.goals.target_ess
     # One more batch dilutes a heavy path, where the check of weights would have the run repeated.
     has_enough &= after.log_weights.max() < math.log(weight_limit(state.settings.num_live))
     verdict = Verdict(

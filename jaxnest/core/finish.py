@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxnest.core.annealing import annealed_estimate
+from jaxnest.core.annealing import annealed_estimate, annealed_samples
 from jaxnest.core.bridge import missed_share, refined_estimate
 from jaxnest.core.goals import LARGEST_ERROR, SURPRISE
 from jaxnest.core.nested import Nested, weigh_nested
 from jaxnest.core.resolution import Probes, ask_probes, is_pinned, tell_probes
 from jaxnest.core.settings import NUM_PROBES
-from jaxnest.core.slots import Slots
+from jaxnest.core.slots import Samples
 from jaxnest.core.state import State, num_nested, used_part
 from jaxnest.geometry.peaks import unseen_share
 from jaxnest.numerics.arrays import pad_rows, read_rows, rows, write_rows
@@ -49,9 +49,9 @@ class Posterior(NamedTuple):
     """The share of the posterior that the final phase did not reach."""
 
 
-def _with_slots(state: State, estimate: Estimate, slots: Slots, **others: Array) -> Posterior:
+def _with_slots(state: State, estimate: Estimate, slots: Samples, **others: Array) -> Posterior:
     """From an estimate whose weights are the nested rows' and then the slots'."""
-    record, size = used_part(state)[0], len(slots.weights)
+    record, size = used_part(state)[0], len(slots.points)
     xp, count = array_module(record.points), len(record.points)
     log_weights, points, values = write_rows(
         pad_rows(
@@ -85,7 +85,7 @@ def _refined_posterior(state: State, weighed: Nested, nested: Estimate) -> Poste
     return _with_slots(
         state,
         Estimate(log_z=log_z, variance=joint_variance, log_weights=xp.log(weights)),
-        refinement.slots,
+        refinement.slots.samples,
         is_measured=measured | (joint_variance < variance),
         kinship=kinship,
         missed=missed,
@@ -98,13 +98,14 @@ def _better_of_finishes(state: State, weighed: Nested, drawn: Posterior) -> Post
     xp, old = array_module(weighed.weights), drawn.estimate
     if xp is np and not state.annealing.num_batches:
         return drawn
-    new = annealed_estimate(state.annealing, weighed)
+    new = annealed_estimate(state.annealing)
     finds_more = new.log_z - old.log_z > SURPRISE * xp.sqrt(new.variance + old.variance)
     is_better = finds_more | (new.variance < xp.maximum(old.variance, (2 * LARGEST_ERROR) ** 2))
+    unweighted = xp.full_like(weighed.weights, -np.inf)
     annealed = _with_slots(
         state,
-        new,
-        state.annealing.slots,
+        new._replace(log_weights=xp.concatenate([unweighted, new.log_weights])),
+        annealed_samples(state),
         is_measured=xp.zeros((), bool),
         kinship=drawn.kinship,
         missed=xp.zeros_like(drawn.missed),

@@ -101,7 +101,7 @@ def _fit_gaussian(
     return squeeze, fit_with_scores(squeeze.apply(z), *density)
 
 
-def opened(state: State, points: Array, answer: tuple[Array, Array], starts: Array) -> Annealing:
+def opened(state: State, points: Array, answer: tuple[Array, Array], starts: Samples) -> Annealing:
     """With q fitted to the `points`, and the backward paths at these `starts`."""
     settings, annealing, xp = state.settings, state.annealing, array_module(state.num_evals)
     assert annealing is not None and state.refinement is not None
@@ -118,9 +118,9 @@ def opened(state: State, points: Array, answer: tuple[Array, Array], starts: Arr
         lambda: jax.tree.map(xp.zeros_like, annealing.paths.modes),
     )
     words = words_at(state.seed, state.tally.num_evals, Stream.PATH_STARTS)
-    paths = start_paths(words, *fitted, modes, starts, seam, course_of(settings))
+    paths = start_paths(words, *fitted, modes, starts.points, seam, course_of(settings))
     return annealing._replace(
-        paths=paths, clock=xp.full((), -1, np.int32), is_open=xp.ones((), bool)
+        paths=paths, starts=starts, clock=xp.full((), -1, np.int32), is_open=xp.ones((), bool)
     )
 
 
@@ -170,7 +170,7 @@ class PathStart:
         state = replace(state, tally=self.tally)
         annealing = branch(
             self.is_told,
-            lambda: opened(state, self.points, self.answer, backward_starts(state).points),
+            lambda: opened(state, self.points, self.answer, backward_starts(state)),
             lambda: state.annealing,
         )
         return replace(state, annealing=annealing)

@@ -121,7 +121,7 @@ class Rehearsal:
         screen = branch(is_power_of_two, lambda: taught_screen(state, old, nested), lambda: old)
         surrogate, points = screen.surrogate, training_points(state)
         starts = backward_starts(state)
-        annealing = opened(state, points, _guesses(surrogate, points, periodic), starts.points)
+        annealing = opened(state, points, _guesses(surrogate, points, periodic), starts)
         words = words_at(state.seed, state.tally.num_evals, Stream.PATHS)
         where = refinement.seam, state.front.best, course_of(settings)
         paths = to_host(_fly(words, annealing.paths, annealing.schedule, surrogate, *where))

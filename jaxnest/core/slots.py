@@ -32,7 +32,7 @@ def blank_slots(count: int, ndim: int, xp: Any) -> Slots:
 
 
 def with_draws(
-    slots: Slots, num_drawn: Array, points: Array, values: Array, weights: Array, luck: Array
+    slots: Slots, num_drawn: Array | int, points: Array, values: Array, weights: Array, luck: Array
 ) -> Slots:
     """This consumes `slots`, whose number must be a multiple of the batch's."""
     xp, start = array_module(weights), num_drawn % len(slots.weights)

@@ -11,7 +11,7 @@ from jax import Array
 from jaxnest.core.paths import Paths, Schedule
 from jaxnest.core.screening import Screen
 from jaxnest.core.settings import LARGEST_BUDGET, NUM_PROBES, Goals, Settings
-from jaxnest.core.slots import Slots
+from jaxnest.core.slots import Samples, Slots
 from jaxnest.geometry.mixture import Mixture
 from jaxnest.geometry.peaks import Climbers, Peaks
 from jaxnest.geometry.torus import Seam
@@ -139,6 +139,8 @@ class Annealing(NamedTuple):
     begun_at: Array
     schedule: Schedule
     paths: Paths
+    starts: Samples
+    """Of the backward `paths`."""
     clock: Array
     num_batches: Array
     fading: Array
@@ -152,6 +154,8 @@ class Annealing(NamedTuple):
     missed: Array
     """Summed over them, like `missed_variance`: the share that their cap cut off."""
     missed_variance: Array
+    cut_off: Slots
+    """The starts of the backward paths, weighted by what the cap cut off of each."""
     unrest: Array
     """The squared change of ln Z with the last batch, beyond what noise explains."""
 

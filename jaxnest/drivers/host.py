@@ -132,8 +132,8 @@ class HostDriver:
         kept = [used_part(state)[0].points]
         if state.refinement is not None:
             kept.append(state.refinement.slots.points)
-        if state.annealing is not None:
-            kept += [state.annealing.slots.points, state.annealing.paths.spot.points]
+        if (annealing := state.annealing) is not None:
+            kept += [annealing.slots.points, annealing.cut_off.points, annealing.paths.spot.points]
         threshold = float(state.front.threshold) if state.pending.trials > 0 else np.nan
         self._notebook.tidy(np.concatenate(kept), threshold)
 

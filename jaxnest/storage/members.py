@@ -140,5 +140,5 @@ SCRATCH_LAYOUTS = {
     "screen": 1,
     "peaks": 2,
     "climbers": 2,
-    "annealing": 3,
+    "annealing": 4,
 }
