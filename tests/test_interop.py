@@ -129,10 +129,9 @@ except ValueError as error:
 
 def test_a_state_with_numpyro_distributions_opens_in_another_process(tmp_path):
     """The order of their leaves depends on Python's hash seed."""
+    path = tmp_path / "state.npz"
     first, second = (
-        start_python(IN_ANOTHER_PROCESS, tmp_path / "state.npz", PYTHONHASHSEED=seed).communicate()[
-            0
-        ]
+        start_python(IN_ANOTHER_PROCESS, path, PYTHONHASHSEED=seed).communicate()[0]
         for seed in "01"
     )
     assert "differs in its prior" in first

@@ -16,14 +16,9 @@ from jaxnest.results.result import Result
 from jaxnest.results.status import ENABLE_X64
 from jaxnest.samplers.protocol import Sampler
 from jaxnest.storage.archive import PathLike, read_archive, write_archive
-from jaxnest.storage.fingerprint import (
-    check_fingerprint,
-    check_witnesses,
-    coarse_axes_of_format_1,
-    fingerprint,
-)
+from jaxnest.storage.fingerprint import check_fingerprint, check_witnesses, fingerprint
 from jaxnest.storage.members import SO_FAR
-from jaxnest.storage.migrations import migrated
+from jaxnest.storage.migrations import coarse_axes_of_format_1, migrated
 from jaxnest.storage.results import read_result, result_contents
 from jaxnest.storage.samplers import saved_sampler
 from jaxnest.storage.states import read_result_so_far, read_state, write_state

@@ -12,7 +12,6 @@ from jaxnest.core.state import State, num_nested
 from jaxnest.model.evaluation import Evaluator, Spread, TracedModel
 from jaxnest.model.model import Model, periodic_axes
 from jaxnest.model.priors.from_numpyro import is_numpyro_distribution
-from jaxnest.model.priors.mapping import is_closed, takes_normal
 from jaxnest.numerics.jaxprs import as_numpy, equations
 from jaxnest.storage.archive import PathLike
 
@@ -99,13 +98,6 @@ def check_fingerprint(path: PathLike, saved: dict[str, Any], present: dict[str, 
             raise mismatch(path, f"the model differs in its {name}")
 
 
-def coarse_axes_of_format_1(model: Model) -> np.ndarray:
-    """Those that may have a gamma or beta quantile."""
-    parts = model._distributions
-    is_exact = [takes_normal(d) and is_closed(d) and not d._tabulated for d in parts]
-    return np.flatnonzero(~np.repeat(is_exact, [d.ndim for d in parts]) & model._normal_axes)
-
-
 def check_witnesses(
     path: PathLike, state: State, evaluator: Evaluator, coarse_axes: Iterable[int]
 ) -> None:
@@ -126,11 +118,12 @@ def check_witnesses(
     def agree() -> bool:
         return np.allclose(values, saved, _ROUNDING_IN_FLOATS * eps, slack)
 
-    if not agree():
-        for axis in coarse_axes:
-            moved = points.copy()
-            moved[:, axis] += np.copysign(_ERROR_OF_FORMAT_1 * eps, 0.5 - points[:, axis])
-            slack += np.nan_to_num(np.abs(log_likelihoods(moved) - values), posinf=0)
+    if agree():
+        return
+    for axis in coarse_axes:
+        moved = points.copy()
+        moved[:, axis] += np.copysign(_ERROR_OF_FORMAT_1 * eps, 0.5 - points[:, axis])
+        slack += np.nan_to_num(np.abs(log_likelihoods(moved) - values), posinf=0)
     if not agree():
         raise mismatch(
             path, "the model gives other log-likelihoods at the saved points, as other data would"

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxnest.core.settings import default_room
+from jaxnest.model.model import Model
+from jaxnest.model.priors.mapping import is_closed, takes_normal
 
 Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
 
@@ -109,6 +111,13 @@ def _completed_result(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     unknown = np.full_like(arrays["checks.max_weight"], np.nan)
     none = np.zeros_like(arrays["num_evals"])
     return {"checks.kinship": unknown, "checks.unseen": unknown, "num_gradients": none, **arrays}
+
+
+def coarse_axes_of_format_1(model: Model) -> np.ndarray:
+    """Those that may have a gamma or beta quantile."""
+    parts = model._distributions
+    is_exact = [takes_normal(d) and is_closed(d) and not d._tabulated for d in parts]
+    return np.flatnonzero(~np.repeat(is_exact, [d.ndim for d in parts]) & model._normal_axes)
 
 
 def migrated(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
