@@ -125,7 +125,7 @@ def test_a_gaussian_posterior_wastes_few_final_draws(line_result):
     assert_right(line_result, line_log_z(), most_error=0.0025)
 
 
-@pytest.mark.extended
+@slow
 def test_long_nested_rounds_buy_more_precision_cheaply():
     cube = jn.priors.UnitCube(6)
     model = jn.Model(lambda u: jax.scipy.stats.logistic.logpdf(u, 0.5, 1e-12).sum(), cube)

@@ -50,7 +50,7 @@ class Analytic(bilby.Likelihood):
         return 3 * np.cos(parameters["angle"]) + np.log(parameters["b"])
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 def test_periodic_constrained_conditional_and_fixed_priors(tmp_path):
     def below_a(reference, a):
         return {"minimum": 0, "maximum": a}

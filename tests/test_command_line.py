@@ -13,6 +13,7 @@ def test_integral(capsys):
     assert main(["loggamma", "--sampler", "radfriends", "--max-evals", "2000"]) == 1
 
 
+@pytest.mark.extended
 def test_shrinkage(capsys, tmp_path):
     picture = tmp_path / "test.png"
     main(["shrinkage", "--sampler=radfriends", "--ndim=2", "--num-runs=2", f"--plot={picture}"])

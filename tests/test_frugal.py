@@ -96,6 +96,7 @@ def frugal_result():
     return jn.run(KEY, IN_NUMPY)
 
 
+@pytest.mark.extended
 def test_a_python_likelihood_is_spared_by_default(frugal_result):
     assert_right(frugal_result, LOGGAMMA.log_z, most_error=0.01)
     assert frugal_result.num_evals < 60_000

@@ -70,7 +70,7 @@ def test_paths_go_on_while_one_of_them_would_fail_the_check_of_weights():
     assert is_sound(8) and not is_sound(9)  # among 200 paths, the limit of 4% lies between
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 def test_the_default_anneals_in_float32(float32):
     assert_right(jn.run(KEY, RIDGES), RIDGES_LOG_Z, most_error=0.05)
 

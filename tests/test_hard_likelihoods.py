@@ -196,6 +196,7 @@ def test_small_mode_keeps_its_mass():
     assert np.mean(np.abs(masses - 0.5) < 0.03) >= 0.9
 
 
+@pytest.mark.extended
 def test_periodic_axes_join_a_mode_across_the_seam():
     def von_mises(angles):
         return jnp.sum(400 * (jnp.cos(angles) - 1))

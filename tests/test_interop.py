@@ -46,7 +46,7 @@ def eight_schools_log_z():
     return np.log(integrate.quad(density, 0, np.inf, epsabs=0)[0])
 
 
-@pytest.mark.parametrize("centred", [True, False])
+@pytest.mark.parametrize("centred", [pytest.param(True, marks=pytest.mark.slow), False])
 def test_eight_schools(centred):
     result = jn.run(
         KEY, jn.from_numpyro(eight_schools, 8, ERRORS, effects=EFFECTS, centred=centred)

@@ -89,6 +89,7 @@ def hard_to_please(monkeypatch):
 
 
 @pytest.mark.usefixtures("hard_to_please")
+@pytest.mark.extended
 def test_a_run_that_falls_short_takes_more_live_points(line_result, tmp_path, capsys):
     model, path = line_model(), tmp_path / "run.npz"
     result = jn.run(KEY, model, progress=True)

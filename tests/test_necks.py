@@ -54,8 +54,8 @@ def assert_keep_the_tip(y):
     assert abs(misses.mean()) < 5 * error / np.sqrt(len(runs))
 
 
-@pytest.mark.parametrize("y", [[3.5], pytest.param([2.5, -2.5], marks=pytest.mark.slow)])
-@pytest.mark.extended
+@pytest.mark.parametrize("y", [[3.5], [2.5, -2.5]])
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The check of")
 def test_regions_keep_the_tip_of_a_neck(y):
     assert_keep_the_tip(np.array(y))

@@ -49,6 +49,7 @@ def test_all_digits_in_float32_mode(float32, prior, tmp_path):
         assert run.resample(KEY, 400).std() == pytest.approx(1e-3, rel=0.3)
 
 
+@pytest.mark.extended
 def test_parameters_keep_their_digits_under_jit(float32):
     model = jn.from_numpy(lambda t: -0.5 * ((t[0] - DATE - 0.3) / 0.05) ** 2, lambda u: DATE + u, 1)
     result = jax.jit(lambda key: jn.run(key, model, sampler=jn.Rejection(), num_live=100))(KEY)

@@ -154,6 +154,7 @@ def test_format_1_still_opens():
 @pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("name", SAVED_RUNS)
 @pytest.mark.filterwarnings("ignore:The check of")
+@pytest.mark.extended
 def test_checkpoints_of_every_format_open_whole_and_resume(name, version, tmp_path):
     (x64, model, options, budget), path = SAVED_RUNS[name], tmp_path / "run.npz"
     shutil.copy(FIXTURES / f"{name}-format-{version}.npz", path)
@@ -179,6 +180,7 @@ def test_checkpoints_of_every_format_open_whole_and_resume(name, version, tmp_pa
 
 
 @pytest.mark.filterwarnings("ignore:The check of")
+@pytest.mark.extended
 def test_format_1_resumes_though_its_quantiles_were_coarser(tmp_path):
     path = shutil.copy(FIXTURES / "share-format-1.npz", tmp_path)
     log_z = np.log(
