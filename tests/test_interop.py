@@ -46,7 +46,8 @@ def eight_schools_log_z():
     return np.log(integrate.quad(density, 0, np.inf, epsabs=0)[0])
 
 
-@pytest.mark.parametrize("centred", [pytest.param(True, marks=pytest.mark.slow), False])
+@pytest.mark.slow
+@pytest.mark.parametrize("centred", [True, False])
 def test_eight_schools(centred):
     result = jn.run(
         KEY, jn.from_numpyro(eight_schools, 8, ERRORS, effects=EFFECTS, centred=centred)
@@ -127,6 +128,7 @@ except ValueError as error:
 """
 
 
+@pytest.mark.slow
 def test_a_state_with_numpyro_distributions_opens_in_another_process(tmp_path):
     """The order of their leaves depends on Python's hash seed."""
     path = tmp_path / "state.npz"

@@ -41,7 +41,7 @@ def test_scouts_bring_back_a_mode_that_the_rounds_lose(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:The check of")
-@pytest.mark.extended
+@pytest.mark.slow
 def test_scouts_find_a_narrow_mode():
     runs = jn.run_many(KEY, jn.Model(two_modes, jn.priors.UnitCube(10)), 4, num_live=100)
     assert np.sum(np.abs(share_of_narrow_mode(runs) - 0.8) < 0.05) >= 3

@@ -74,7 +74,7 @@ def test_balls_around_the_live_points_alone_lose_it(monkeypatch, request):
         assert_keep_the_tip(np.array([3.5]))
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 def test_a_default_run_follows_the_neck():
     assert_holds_the_neck(jn.run(KEY, MODEL))
 

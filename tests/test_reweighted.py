@@ -145,7 +145,7 @@ def first_result(model):
         return jn.run(KEY, model, sampler=jn.Rejection(), num_live=60, max_evals=124)
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 def test_log_prior_is_scipys():
     result = first_result(jn.Model(lambda p: p[1], [prior for prior, _ in DENSITIES]))
     terms = [fn(np.asarray(x[:60])) for (_, fn), x in zip(DENSITIES, result.samples)]
