@@ -15,6 +15,7 @@ from scipy import integrate, special, stats
 import jaxnest as jn
 from jaxnest.model import cube_log_likelihood
 from jaxnest.model.traced_prior import trace_prior
+from jaxnest.results.fewer_rows import with_fewer_rows
 
 pytestmark = pytest.mark.extended
 
@@ -244,6 +245,13 @@ def test_anesthetic_agrees_with_the_classic_estimate(line_result):
         assert len(samples) == np.count_nonzero(result.live_counts)
         assert samples.logZ() == pytest.approx(float(result.classic_log_z), abs=0.015)
     assert samples["slope"].mean() == pytest.approx(line_posterior()[0][1], abs=0.02)
+
+
+def test_anesthetic_keeps_every_sample_of_a_thinned_run(line_result):
+    for factor in range(2, 12):
+        short = with_fewer_rows(jax.tree.map(np.asarray, line_result), factor)
+        counts = np.trim_zeros(short.live_counts, "b")
+        np.testing.assert_array_equal(jn.to_anesthetic(short).nlive, counts)
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")

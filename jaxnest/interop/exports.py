@@ -43,6 +43,19 @@ def _strictly_rising(values: np.ndarray) -> np.ndarray:
     return values
 
 
+def _birth_contours(levels: np.ndarray, counts: np.ndarray, births: np.ndarray) -> np.ndarray:
+    """Contours that give these live counts, each below its point, in the order of `births`."""
+    # The live counts say how many points were born at each death, also among ties.
+    num_born = np.diff(counts, prepend=1, append=0) + 1
+    contours = np.empty(len(counts))
+    contours[np.argsort(births, kind="stable")] = np.repeat(np.append(-np.inf, levels), num_born)
+    # Thinning keeps the counts, but not the order: such a point swaps with one that outlives it.
+    while len(too_late := np.flatnonzero(contours >= levels)):
+        pair = [too_late[0], np.flatnonzero(contours < levels[too_late[0]])[-1]]
+        contours[pair] = contours[pair[::-1]]
+    return contours
+
+
 @own_switches()
 def to_anesthetic(result: Result) -> Any:
     """The nested samples with their birth contours, as `anesthetic.NestedSamples`.
@@ -54,17 +67,13 @@ def to_anesthetic(result: Result) -> Any:
     require_one_run(result, "to_anesthetic")
     counts = np.trim_zeros(np.asarray(result.live_counts), "b")
     levels = _strictly_rising(np.asarray(contour_levels(result), float)[: len(counts)])
-    # The live counts say how many points were born at each death, also among ties.
-    num_born = np.diff(counts, prepend=1, append=0) + 1
-    births = np.empty(len(counts))
-    by_birth = np.argsort(np.asarray(result.birth_log_likelihood)[: len(counts)], kind="stable")
-    births[by_birth] = np.repeat(np.append(-np.inf, levels), num_born)
+    births = np.asarray(result.birth_log_likelihood)[: len(counts)]
     columns = named_columns(result.samples)
     return anesthetic.NestedSamples(
         data=np.stack(list(columns.values()), axis=1)[: len(counts)],
         columns=_renamed(columns, _ANESTHETIC_COLUMNS),
         logL=levels,
-        logL_birth=births,
+        logL_birth=_birth_contours(levels, counts, births),
         logzero=-np.inf,
     )
 
