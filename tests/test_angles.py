@@ -88,7 +88,7 @@ def test_a_sheared_chart_keeps_points_volumes_and_gradients():
     np.testing.assert_allclose(gradient, by_autodiff, atol=1e-9)
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 def test_bands_are_measured_finely_and_their_seam_is_saved(tmp_path):
     state = last_state(BANDS)
     assert_right(jn.finish(state, BANDS), BANDS_LOG_Z, most_error=0.004)

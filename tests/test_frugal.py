@@ -102,7 +102,7 @@ def test_a_python_likelihood_is_spared_by_default(frugal_result):
     assert frugal_result.num_evals < 60_000
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 def test_it_resumes_bit_for_bit_in_guided_rounds_and_screened_stages(frugal_result, tmp_path):
     path, total = tmp_path / "run.npz", int(frugal_result.num_evals)
     with pytest.warns(jn.RunWarning, match="budget"):

@@ -145,7 +145,10 @@ SPAWN = multiprocessing.get_context("spawn")
 
 @pytest.mark.parametrize(
     "make_pool",
-    [lambda: SPAWN.Pool(2), lambda: ProcessPoolExecutor(2, SPAWN)],
+    [
+        pytest.param(lambda: SPAWN.Pool(2), marks=pytest.mark.slow),
+        lambda: ProcessPoolExecutor(2, SPAWN),
+    ],
     ids=["multiprocessing", "futures"],
 )
 @pytest.mark.extended

@@ -242,7 +242,7 @@ jn.run(KEY, line_model(), checkpoint=path)
 """
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 def test_sigkill_resumes_bit_for_bit(line_result, tmp_path):
     path, positions = tmp_path / "run.npz", []
     for fatal_save, during in ((4, False), (14, True), (20, True)):
@@ -272,7 +272,7 @@ except KeyboardInterrupt:
 """
 
 
-@pytest.mark.parametrize("how", ["one", "many"])
+@pytest.mark.parametrize("how", ["one", pytest.param("many", marks=pytest.mark.slow)])
 @pytest.mark.extended
 def test_ctrl_c_stops_a_run_that_would_take_many_minutes(line_result, how):
     with start_python(ENDLESS_RUN, how) as process:
