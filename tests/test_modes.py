@@ -198,6 +198,22 @@ def test_climbers_find_each_peak_once_with_its_mass():
     assert peaks.unseen_share(find(starts, jnp.zeros(64, np.int32)), jnp.zeros(())) > 0.6
 
 
+@pytest.mark.parametrize(("flat", "num_peaks"), [((True, True), 2), ((), 6)])
+def test_ends_on_a_ridge_that_is_straight_in_the_cube_are_one_peak(flat, num_peaks):
+    """The last end lies on another ridge, ten widths to the side."""
+    axes = np.array([[0.02, 0.015], [-6e-8, 8e-8]])
+    white = np.array([[0, 0], [0.5, 0], [-1, 0], [1.5, 0], [-2, 0], [0.1, 10]])
+    position = stats.norm.ppf([0.2, 0.7] + white @ axes)
+    climbers = peaks.start_climbers(position, np.arange(6, dtype=np.int32), 0 * position)._replace(
+        height=-(white[:, 0] ** 2) / 2,
+        axes=axes / stats.norm.pdf(position)[:, None],
+        has_arrived=np.ones(6, bool),
+    )
+    found = peaks.with_new_peaks(peaks.blank_peaks(2, jnp), climbers, flat)
+    assert np.sum(np.isfinite(found.height)) == num_peaks
+    np.testing.assert_allclose(found.shape.centre[:2], position[[0, -1]])
+
+
 @pytest.mark.parametrize("probes", [True, False])
 def test_climbers_learn_every_width_of_a_round_hill(probes, monkeypatch):
     if not probes:

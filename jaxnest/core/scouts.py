@@ -143,7 +143,7 @@ def _climb(
 def _with_new_peaks(peaks: Peaks, climbers: Climbers, chart: Chart) -> Peaks:
     normal = _as_normal(climbers.position, chart)
     axes = climbers.axes * _slopes(normal, chart)[:, None]
-    return with_new_peaks(peaks, climbers._replace(position=normal, axes=axes))
+    return with_new_peaks(peaks, climbers._replace(position=normal, axes=axes), chart.uniform)
 
 
 _hold_samples = kernel()(hold_samples)

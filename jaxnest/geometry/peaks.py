@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxnest.geometry.ellipsoids import Ellipsoid, sphere
 from jaxnest.geometry.factors import gram_schmidt_with_inverse
 from jaxnest.numerics.arrays import float_dtype, matmul
+from jaxnest.numerics.normal import Flags, log_normal_density, normal_cdf
 from jaxnest.numerics.staging import array_module, select
 
 NUM_PEAKS = 32
@@ -150,8 +151,19 @@ def climb(climbers: Climbers, steps: Steps, height: Array, gradient: Array) -> C
     )
 
 
-def with_new_peaks(peaks: Peaks, climbers: Climbers) -> Peaks:
-    """The highest of the old peaks and of the climbers' ends, without those that are one."""
+def _straightened(position: Array, centre: Array, flat: Flags) -> Array:
+    """As if the map from the cube to the normal kept the slope that it has at the centre."""
+    slopes = jnp.exp(-log_normal_density(centre[:, None]))
+    return jnp.where(
+        np.array(flat), centre + slopes * (normal_cdf(position) - normal_cdf(centre)), position
+    )
+
+
+def with_new_peaks(peaks: Peaks, climbers: Climbers, flat: Flags = ()) -> Peaks:
+    """The highest of the old peaks and of the climbers' ends, without those that are one.
+
+    The normal space bends a thin ridge on the `flat` axes, so ends may also be one in the cube.
+    """
     ndim = climbers.position.shape[1]
     position, height, axes, founder, is_confirmed = (
         jnp.concatenate(pair)
@@ -167,7 +179,11 @@ def with_new_peaks(peaks: Peaks, climbers: Climbers) -> Peaks:
     def take_highest(left: Array, _: None) -> tuple[Array, Peaks]:
         top = jnp.argmax(left)
         shape = Ellipsoid(position[top], *gram_schmidt_with_inverse(axes[top]))
-        is_near = (shape.squared_norm(position) < ndim + 4) | (jnp.arange(len(left)) == top)
+        distances = shape.squared_norm(position)
+        if any(flat):
+            in_cube = shape.squared_norm(_straightened(position, shape.centre, flat))
+            distances = jnp.fmin(distances, in_cube)
+        is_near = (distances < ndim + 4) | (jnp.arange(len(left)) == top)
         is_alike = jnp.abs(height - left[top]) < _SAME_HEIGHT
         log_mass = left[top] + shape.log_det + ndim / 2 * math.log(2 * math.pi)
         is_sound = jnp.isfinite(log_mass)
