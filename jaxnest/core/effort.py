@@ -64,7 +64,8 @@ def with_findings(state: State, earlier: State, result: Result) -> State:
     """A new attempt, told of the peaks and the posterior that the `earlier` one found.
 
     They only shape the proposal of the final phase, so no mode is lost again, and no bias is
-    passed on. The `result` holds the run's own points.
+    passed on. The top of a neck in which it stalled is there to be reached.
+    The `result` holds the run's own points.
     """
     state = with_posterior(state, result.samples, result.weights)
     assert state.refinement is not None and earlier.refinement is not None
@@ -73,5 +74,6 @@ def with_findings(state: State, earlier: State, result: Result) -> State:
     if scouting is not None and earlier.scouting is not None:
         # Lineages are numbered anew, and none of them is one of the earlier ones.
         strangers: Any = np.full_like(scouting.peaks.founder, np.iinfo(np.int32).max)
-        scouting = scouting._replace(peaks=earlier.scouting.peaks._replace(founder=strangers))
+        peaks = earlier.scouting.peaks._replace(founder=strangers)
+        scouting = scouting._replace(peaks=peaks, top_of_neck=earlier.scouting.top_of_neck)
     return replace(state, refinement=refinement, scouting=scouting)

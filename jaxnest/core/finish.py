@@ -15,10 +15,11 @@ from jaxnest.core.nested import Nested, weigh_nested
 from jaxnest.core.resolution import Probes, ask_probes, is_pinned, tell_probes
 from jaxnest.core.settings import NUM_PROBES
 from jaxnest.core.slots import Samples
+from jaxnest.core.stall import share_of_neck
 from jaxnest.core.state import State, num_nested, used_part
 from jaxnest.geometry.peaks import unseen_share
 from jaxnest.numerics.arrays import pad_rows, read_rows, rows, write_rows
-from jaxnest.numerics.staging import array_module, select
+from jaxnest.numerics.staging import array_module, branch, select
 from jaxnest.results.checks import check_run
 from jaxnest.results.evidence import (
     THINNED_COUNT,
@@ -147,7 +148,9 @@ def _unseen(state: State, log_z: Array) -> Array:
     if scouting is None:
         return xp.full_like(log_z, np.nan)
     share = unseen_share(scouting.peaks, state.front.best + log_z)
-    return xp.where(scouting.num_waves > 0, share, np.nan)
+    top = scouting.top_of_neck
+    share += branch(top > -np.inf, lambda: share_of_neck(state, top), lambda: xp.zeros_like(top))
+    return xp.where(scouting.num_waves > 0, xp.minimum(share, 1), np.nan)
 
 
 def ask_last(state: State) -> tuple[Posterior, Probes]:

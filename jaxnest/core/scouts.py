@@ -18,6 +18,7 @@ from jax import Array, lax
 
 from jaxnest.core.nested import weigh_nested, with_seam
 from jaxnest.core.settings import Cost, Settings
+from jaxnest.core.stall import top_of_neck
 from jaxnest.core.state import Scouting, State, Stream, Tally, eval_limit, num_nested
 from jaxnest.core.task import can_afford, count_values
 from jaxnest.geometry.chart import Chart
@@ -85,6 +86,7 @@ def blank_scouting(settings: Settings, xp: Any) -> Scouting:
         peaks=blank_peaks(ndim, xp),
         climbers=climbers,
         clock=none - 1,
+        top_of_neck=xp.full((), -np.inf, float_dtype()),
         num_waves=none,
         finished=xp.zeros((), bool),
     )
@@ -140,10 +142,12 @@ def _climb(
 
 
 @kernel(2)
-def _with_new_peaks(peaks: Peaks, climbers: Climbers, chart: Chart) -> Peaks:
+def _with_new_peaks(peaks: Peaks, climbers: Climbers, chart: Chart) -> tuple[Peaks, Array]:
+    """Also ln L at the climbers' ends."""
     normal = _as_normal(climbers.position, chart)
     axes = climbers.axes * _slopes(normal, chart)[:, None]
-    return with_new_peaks(peaks, climbers._replace(position=normal, axes=axes), chart.uniform)
+    peaks = with_new_peaks(peaks, climbers._replace(position=normal, axes=axes), chart.uniform)
+    return peaks, climbers.height - log_normal_density(normal)
 
 
 _hold_samples = kernel()(hold_samples)
@@ -194,7 +198,9 @@ def _start_wave(state: State, scouting: Scouting, seam: Seam) -> Scouting:
 
 
 def _close_wave(state: State, scouting: Scouting, seam: Seam) -> Scouting:
-    peaks = to_host(_with_new_peaks(scouting.peaks, scouting.climbers, state.settings.chart))
+    peaks, ends = to_host(_with_new_peaks(scouting.peaks, scouting.climbers, state.settings.chart))
+    has_arrived = fetch(scouting.climbers.has_arrived)
+    top = top_of_neck(state, ends, has_arrived)
     nested = weigh_nested(state)
     xp, is_held = array_module(nested.weights), peaks.is_confirmed
     if state.settings.is_frugal:  # too few go out to reach each bump of a ridge twice
@@ -216,6 +222,7 @@ def _close_wave(state: State, scouting: Scouting, seam: Seam) -> Scouting:
     finds_more |= ((log_shares > math.log(_SHARE_OF_LOST_MODE)) & ~is_held).any()
     return scouting._replace(
         peaks=peaks,
+        top_of_neck=xp.maximum(scouting.top_of_neck, top),
         num_waves=num_waves,
         clock=xp.full((), -1, np.int32),
         finished=is_spent & ~(finds_more & (full_waves < 1)),

@@ -33,6 +33,12 @@ def _drawn_to_middle(live: LivePoints) -> Array:
     return xp.where(np.array(live.normal), points, clip_to_cube(points))
 
 
+def usual_rise(live: LivePoints) -> Array:
+    """From the contour to the tip of a cone. A round peak rises about half as far."""
+    values = live.log_likelihood
+    return (live.points.shape[1] + 1) * (values - values[0]).mean()
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Sounding:
@@ -43,20 +49,19 @@ class Sounding:
     tally: Tally
     points: Array
     usual_rise: Array
-    """From the contour to the tip of a cone. A round peak rises about half as far."""
     highest: Array
     is_told: Array
 
     @classmethod
     def begin(cls, state: State) -> Self:
         settings, live = state.settings, live_points(state)
-        xp, values = array_module(live.points), live.log_likelihood
+        xp = array_module(live.points)
         return cls(
             cost=Cost(settings.cost(settings.num_live)),
             eval_limit=eval_limit(state),
             tally=state.tally,
             points=_drawn_to_middle(live),
-            usual_rise=(settings.ndim + 1) * xp.mean(values - values[0]),
+            usual_rise=usual_rise(live),
             highest=xp.full_like(live.threshold, -np.inf),
             is_told=xp.zeros((), bool),
         )

@@ -126,6 +126,8 @@ class Scouting(NamedTuple):
     climbers: Climbers
     clock: Array
     """The steps of the wave under way; -1 between waves."""
+    top_of_neck: Array
+    """The highest ln L that they reached, if the rounds stalled on the way there; else -inf."""
     num_waves: Array
     finished: Array
 
@@ -251,6 +253,7 @@ def phase(state: State) -> Array:
     if refinement is not None and scouting is not None:
         has_drawn = refinement.stage_is_open | (refinement.num_draws > 0)
         may_lack_modes = state.front.has_walked | state.front.has_lesser_hill
+        may_lack_modes |= scouting.top_of_neck > -np.inf  # from an earlier attempt
         due.append((Phase.SCOUTS, may_lack_modes & ~scouting.finished & ~has_drawn))
     if state.annealing is not None:
         due.append((Phase.PATHS, state.annealing.is_open))

@@ -140,5 +140,6 @@ SCRATCH_LAYOUTS = {
     "screen": 1,
     "peaks": 2,
     "climbers": 2,
+    "neck": 1,
     "annealing": 4,
 }

@@ -44,6 +44,10 @@ from jaxnest.storage.results import read_result, result_contents
 from jaxnest.storage.samplers import describe_sampler
 
 
+def _peaks_of(scouting: Any) -> Any:
+    return scouting._replace(climbers=None, clock=None, top_of_neck=None)
+
+
 def _proposal_of(refinement: Refinement) -> Any:
     """As format 1 has it. What came later is saved as scratch of its own."""
     return refinement.mixture._replace(straight=None), refinement.seam.offset  # type: ignore[arg-type]
@@ -77,8 +81,8 @@ def write_state(
         if refinement.screen is not None:
             scratch["screen"] = jax.tree.leaves(refinement.screen)
         if (scouting := state.scouting) is not None:
-            found = scouting._replace(climbers=None, clock=None), refinement.peak_weights  # type: ignore[arg-type]
-            scratch["peaks"] = jax.tree.leaves(found)
+            scratch["peaks"] = jax.tree.leaves((_peaks_of(scouting), refinement.peak_weights))
+            scratch["neck"] = [scouting.top_of_neck]
             if scouting.clock >= 0:
                 scratch["climbers"] = jax.tree.leaves((scouting.climbers, scouting.clock))
     if state.annealing is not None and state.annealing.begun_at > 0:
@@ -157,11 +161,12 @@ def _with_saved_finishes(state: State, header: dict[str, Any], arrays: dict[str,
     scouting, weights = blank_scouting(state.settings, np), state.refinement.peak_weights
     wave = scouting.climbers, scouting.clock
     climbers, clock = _saved_scratch("climbers", header, arrays, wave) or wave
-    found = scouting._replace(climbers=None, clock=None), weights  # type: ignore[arg-type]
+    top = _saved_scratch("neck", header, arrays, [scouting.top_of_neck]) or [scouting.top_of_neck]
+    found = _peaks_of(scouting), weights
     scouting, weights = _saved_scratch("peaks", header, arrays, found) or found
     return replace(
         state,
-        scouting=scouting._replace(climbers=climbers, clock=clock),
+        scouting=scouting._replace(climbers=climbers, clock=clock, top_of_neck=top[0]),
         refinement=state.refinement._replace(peak_weights=weights),
     )
 

@@ -1,0 +1,55 @@
+"""Whether the rounds stalled in a neck, and what that may hold.
+
+In a neck that bends as it narrows, no sampler keeps up with the contours. The live points bunch on
+a slope, and look as if they were at a peak. Scouts that start among them show that they are not.
+"""
+
+import numpy as np
+from jax import Array
+
+from jaxnest.core.nested import weigh_nested
+from jaxnest.core.rounds import live_points
+from jaxnest.core.sounding import usual_rise
+from jaxnest.core.state import State, num_nested, used_part
+from jaxnest.numerics.staging import array_module
+
+# A deep run starts hardly any scouts at its live points, so at least these highest ones count.
+_LEAST_WITNESSES = 3
+# Most of them stick on a very thin ridge, so one in this many is enough.
+_ONE_CLIMBS_ON_IN = 5
+# Where live points do fill a neck and the posterior's density rises down it, their mean L is over
+# this many times their least. The rounds have then allowed for the rest.
+_RISE_IN_FILLED_NECK = 2
+# Over two e-folds of a neck's width, ln L rises by about this much. Less would show only the
+# stretch that the stall has already starved.
+_NATS_PER_DIMENSION = 2
+
+
+def _foretold_top(state: State) -> Array:
+    live = live_points(state)
+    return live.log_likelihood[0] + usual_rise(live)
+
+
+def top_of_neck(state: State, ends: Array, has_arrived: Array) -> Array:
+    """The highest ln L of the scouts' `ends`, or -inf if the rounds did not stall.
+
+    The first half of them started at evenly rising depths of the record. Those that arrive have
+    found a peak, which is weighed as one.
+    """
+    xp, count, values = array_module(ends), len(ends) // 2, live_points(state).log_likelihood
+    num_at_live = count * (len(values) / num_nested(state))
+    are_witnesses = np.arange(count) >= count - xp.maximum(num_at_live, _LEAST_WITNESSES)
+    climb_on = are_witnesses & (ends[:count] > _foretold_top(state)) & ~has_arrived[:count]
+    heights = xp.exp(values - values[-1])
+    looks_like_peak = heights.mean() < _RISE_IN_FILLED_NECK * heights[0]
+    has_stalled = looks_like_peak & (_ONE_CLIMBS_ON_IN * climb_on.sum() > are_witnesses.sum())
+    return xp.where(has_stalled, xp.max(xp.where(xp.isnan(ends), -np.inf, ends)), -np.inf)
+
+
+def share_of_neck(state: State, top: Array) -> Array:
+    """As if each nat of ln L up to `top` held as much as those at the end of the record."""
+    xp, weights = array_module(top), weigh_nested(state).weights
+    nats = _NATS_PER_DIMENSION * state.settings.ndim
+    is_late = used_part(state)[0].log_likelihood > state.front.threshold - nats
+    share = xp.fmax(top - _foretold_top(state), 0) * xp.sum(xp.where(is_late, weights, 0)) / nats
+    return share.astype(top.dtype)
