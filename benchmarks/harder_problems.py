@@ -17,7 +17,7 @@ from jax.scipy.stats import norm
 from scipy import special, stats
 
 import jaxnest as jn
-from jaxnest.priors import Dirichlet, Gamma, Normal, Uniform, UnitCube
+from jaxnest.priors import Dirichlet, Gamma, LogUniform, Normal, Uniform, UnitCube
 from jaxnest.problems import Problem
 
 Case = tuple[jn.Model, float]
@@ -47,6 +47,19 @@ def funnel(ndim: int) -> Case:
         lambda p: norm.logpdf(p[0]) + norm.logpdf(p[1], 0, jnp.exp(p[0] / 2)).sum(), prior
     )
     return model, log_z
+
+
+def neck(ndim: int) -> Case:
+    """Hidden values under unknown noise, in a neck that bends while it narrows 10,000 times."""
+    y = stats.norm.ppf(families.midpoints(0, 1, ndim - 1))
+
+    def log_likelihood(p: Any) -> Any:
+        return norm.logpdf(y, p[1] + 0.3 * jnp.sin(jnp.log(p[0])), p[0]).sum()
+
+    noise = np.exp(families.midpoints(math.log(1e-4), 0, 4000))[:, None]
+    given = stats.norm.logpdf(y, 0.3 * np.sin(np.log(noise)), np.hypot(1, noise)).sum(axis=1)
+    prior = LogUniform(1e-4, 1.0), Normal(np.zeros(ndim - 1))
+    return jn.Model(log_likelihood, prior), families.log_mean_exp(given)
 
 
 def far_tail(sigmas: float) -> Case:

@@ -1,14 +1,15 @@
 """Hidden values under unknown noise. Where they fit the data exactly, there is a long neck."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import KEY, assert_right
+from cases import KEY, assert_right, assert_same, last_state
 from jax.scipy.stats import norm
 from scipy import special, stats
 
 import jaxnest as jn
-from jaxnest.core import rounds, stages
+from jaxnest.core import rounds, stages, stall
 from jaxnest.samplers import mlfriends
 
 LEAST_NOISE, MOST_NOISE = 1e-4, 5.0
@@ -104,3 +105,58 @@ def test_a_plain_peak_takes_no_further_round(monkeypatch):
     usual = jn.run(KEY, model)
     monkeypatch.setattr(rounds, "_LOG_STEEP", np.inf)
     assert jn.run(KEY, model).num_evals == usual.num_evals
+
+
+def bent_log_likelihood(params, y, bend):
+    return log_likelihood(params, y - bend * jnp.sin(jnp.log(params["noise"])))
+
+
+def bent_neck(bend, y=Y[2::3]):
+    """The model and its ln Z."""
+    log_z = log_z_of(y - bend * np.sin(np.log(NOISES[:, None])))
+    return jn.Model(bent_log_likelihood, model_of(y).prior, (y, bend)), log_z
+
+
+@pytest.mark.extended
+def test_rounds_that_stall_in_a_bent_neck_say_what_it_may_hold(tmp_path):
+    model, log_z = bent_neck(0.2)
+    state = last_state(model, num_live=400)
+    jn.save(tmp_path / "state.npz", state)
+    with pytest.warns(jn.RunWarning, match="neck"):
+        result, saved = (
+            jn.finish(each, model) for each in (state, jn.load(tmp_path / "state.npz", model))
+        )
+    assert_same(result, saved)
+    assert 0.3 < (log_z - result.log_z) / result.log_z_err < 4
+
+
+@pytest.mark.extended
+def test_a_straight_neck_raises_no_alarm():
+    model, log_z = bent_neck(0.0)
+    assert_right(jn.run(KEY, model), log_z, most_error=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxnest.RunWarning")
+def test_no_other_check_sees_a_stall(monkeypatch):
+    monkeypatch.setattr(stall, "_RISE_IN_FILLED_NECK", 0)
+    model, log_z = bent_neck(0.2)
+    result = jn.run(KEY, model, num_live=400)
+    assert log_z - result.log_z > 5 * result.log_z_err
+
+
+@pytest.mark.slow
+def test_a_fused_run_sees_a_stall_too():
+    model, log_z = bent_neck(0.2)
+    result = jax.jit(lambda key: jn.run(key, model))(KEY)
+    assert not result.checks.passed
+    assert_right(result, log_z, most_error=1)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The check of modes")
+def test_more_live_points_must_reach_the_top_that_an_earlier_attempt_saw():
+    model, log_z = bent_neck(0.3, y=np.array([1.0, -1.0]))
+    result = jn.run(KEY, model)
+    assert result.num_live > 400
+    assert_right(result, log_z)

@@ -37,7 +37,7 @@ class Checks(NamedTuple):
     kinship: Array = np.nan  # type: ignore[assignment]
     """Where the final phase fits badly, the chance that two samples descend from one draw."""
     unseen: Array = np.nan  # type: ignore[assignment]
-    """The estimated share of the evidence in modes that were not found."""
+    """The estimated share of the evidence in modes that were not found, or down a neck."""
 
     @property
     def passed(self) -> Array:
@@ -151,7 +151,8 @@ def findings(checks: Checks) -> list[Finding]:
             _UNSEEN_LIMIT,
             "{:.1%} of Z may lie unseen",
             "Modes that were found only once hold much of the posterior, so others have probably "
-            "been missed. Use more live points.",
+            "been missed; or the run stalled in a thin, bent neck. Use more live points, and write "
+            "hidden values in non-centred form.",
         ),
         *by_p_value(
             "scatter of runs",
