@@ -137,6 +137,16 @@ def test_a_straight_neck_raises_no_alarm():
 
 
 @pytest.mark.slow
+def test_nor_does_the_mouth_of_a_neck_that_holds_nothing(monkeypatch):
+    """Scouts climb far down it, from live points that do fill their contour."""
+    monkeypatch.setattr(stall, "_RISE_IN_FILLED_NECK", np.inf)
+    model = model_of(1.25 * Y)
+    state = last_state(model)
+    assert state.scouting.top_of_neck > state.front.best + 20
+    assert_right(jn.finish(state, model), log_z_of(1.25 * Y), most_error=0.01)
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxnest.RunWarning")
 def test_no_other_check_sees_a_stall(monkeypatch):
     monkeypatch.setattr(stall, "_RISE_IN_FILLED_NECK", 0)

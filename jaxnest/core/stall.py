@@ -20,8 +20,8 @@ _ONE_CLIMBS_ON_IN = 5
 # Where live points do fill a neck and the posterior's density rises down it, their mean L is over
 # this many times their least. The rounds have then allowed for the rest.
 _RISE_IN_FILLED_NECK = 2
-# Over two e-folds of a neck's width, ln L rises by about this much. Less would show only the
-# stretch that the stall has already starved.
+# A stretch of ln L that spans about two e-folds of a neck's width. A shorter one would show only
+# what the stall has already starved, and could not hold the posterior of a plain peak.
 _NATS_PER_DIMENSION = 2
 
 
@@ -47,9 +47,13 @@ def top_of_neck(state: State, ends: Array, has_arrived: Array) -> Array:
 
 
 def share_of_neck(state: State, top: Array) -> Array:
-    """As if each nat of ln L up to `top` held as much as those at the end of the record."""
+    """As if each nat of ln L up to `top` held as much as the last two stretches of the record did.
+
+    The lesser counts. At the mouth of a neck that holds nothing, the last has the whole posterior.
+    """
     xp, weights = array_module(top), weigh_nested(state).weights
     nats = _NATS_PER_DIMENSION * state.settings.ndim
-    is_late = used_part(state)[0].log_likelihood > state.front.threshold - nats
-    share = xp.fmax(top - _foretold_top(state), 0) * xp.sum(xp.where(is_late, weights, 0)) / nats
-    return share.astype(top.dtype)
+    stretches_back = (state.front.threshold - used_part(state)[0].log_likelihood) / nats
+    last, last_two = (xp.sum(xp.where(stretches_back < count, weights, 0)) for count in (1, 2))
+    per_nat = xp.clip(last_two - last, 0, last) / nats
+    return (xp.fmax(top - _foretold_top(state), 0) * per_nat).astype(top.dtype)
