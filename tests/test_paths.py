@@ -1,13 +1,17 @@
-"""The moves of annealed paths, on their own."""
+"""The moves of annealed paths and their starts, on their own."""
+
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import KEY
+from cases import KEY, last_state, line_model
 from scipy import integrate, stats
 
-from jaxnest.core import paths
+from jaxnest.core import path_starts, paths
+from jaxnest.core.annealing import blank_annealing
+from jaxnest.core.nested import by_effective_size
 from jaxnest.geometry.chart import Chart
 from jaxnest.geometry.ellipsoids import sphere
 from jaxnest.geometry.isokinetic import turned, with_full_speed
@@ -69,3 +73,24 @@ def test_moves_that_forget_the_energy_of_their_turns_are_biased(monkeypatch):
     for name in ("drift", "kick"):  # as they are, since the kernels keep their traces
         monkeypatch.setattr(paths, name, getattr(paths, name).__wrapped__)
     assert abs(z_score_of_paths()) > 10
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+@pytest.mark.parametrize(
+    ("dtype", "scale"), [("f8", 1e-200), ("f4", 1e-30), ("f4", 1e30), ("f8", 0)]
+)
+def test_the_effective_size_of_weights_does_not_depend_on_their_scale(xp, dtype, scale):
+    sizes = by_effective_size(xp.array([scale, 2 * scale, 0], dtype))
+    np.testing.assert_allclose(sizes, np.array([0.6, 1.2, 0]) * (scale > 0), rtol=1e-6)
+
+
+def test_one_draw_of_a_hopeless_fit_does_not_crowd_out_the_nested_samples():
+    state = last_state(line_model())
+    slots = state.refinement.slots
+    slots = slots._replace(weights=1e-200 * (np.arange(len(slots.weights)) == 0))
+    state = replace(
+        state,
+        refinement=state.refinement._replace(slots=slots),
+        annealing=blank_annealing(state.settings, np),
+    )
+    assert len(np.unique(path_starts.training_points(state), axis=0)) > 500

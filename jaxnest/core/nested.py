@@ -39,8 +39,10 @@ def weigh_nested(state: State) -> Nested:
 
 def by_effective_size(weights: Array) -> Array:
     """Scaled so that they sum to their effective number of samples."""
-    ratio = weights.sum() / (weights**2).sum()
-    return weights * array_module(weights).where(ratio > 0, ratio, 0)
+    xp, largest = array_module(weights), weights.max()
+    # The draws of a hopeless fit have weights whose own squares would underflow.
+    weights = weights / xp.where(largest > 0, largest, 1)
+    return weights * (weights.sum() / xp.maximum((weights**2).sum(), 1))
 
 
 def nested_samples(state: State) -> Samples:
