@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import jaxnest as jn
 from jaxnest.core import rounds, stages, stall
-from jaxnest.samplers import mlfriends
+from jaxnest.samplers import auto, mlfriends
 
 LEAST_NOISE, MOST_NOISE = 1e-4, 5.0
 NOISES = np.geomspace(LEAST_NOISE, MOST_NOISE, 8001)[1::2]
@@ -153,6 +153,16 @@ def test_no_other_check_sees_a_stall(monkeypatch):
     model, log_z = bent_neck(0.2)
     result = jn.run(KEY, model, num_live=400)
     assert log_z - result.log_z > 5 * result.log_z_err
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxnest.RunWarning")
+def test_scouts_go_out_after_regions_that_stall(monkeypatch):
+    monkeypatch.setattr(auto, "_LEAST_EVALS_PER_POINT", 1e6)
+    model, log_z = bent_neck(0.2)
+    state = last_state(model, num_live=400)
+    assert not state.front.has_walked and state.scouting.num_waves > 0
+    assert_right(jn.finish(state, model), log_z, most_error=1)
 
 
 @pytest.mark.slow

@@ -15,6 +15,7 @@ from jax import Array
 from jaxnest.core.paths import Candidates
 from jaxnest.core.rounds import is_explored, live_points
 from jaxnest.core.settings import Cost
+from jaxnest.core.stall import ends_on_slope, usual_rise
 from jaxnest.core.state import State, Tally, eval_limit
 from jaxnest.core.task import can_afford, count_values
 from jaxnest.geometry.circle import wrap
@@ -31,12 +32,6 @@ def _drawn_to_middle(live: LivePoints) -> Array:
     middle, factors = offsets.mean(axis=0), np.linspace(1, 0, len(offsets), dtype=best.dtype) ** 2
     points = wrap(best + middle + factors[:, None] * (offsets - middle), live.periodic)
     return xp.where(np.array(live.normal), points, clip_to_cube(points))
-
-
-def usual_rise(live: LivePoints) -> Array:
-    """From the contour to the tip of a cone. A round peak rises about half as far."""
-    values = live.log_likelihood
-    return (live.points.shape[1] + 1) * (values - values[0]).mean()
 
 
 @jax.tree_util.register_dataclass
@@ -85,4 +80,5 @@ class Sounding:
         summit = xp.fmax(front.summit, self.highest - self.usual_rise).astype(front.summit.dtype)
         explored = is_explored(front._replace(summit=summit), state)
         front = front._replace(summit=summit, explored=explored, is_reopened=~explored)
+        front = front._replace(has_lesser_hill=front.has_lesser_hill | ends_on_slope(state))
         return replace(state, tally=self.tally, front=front)

@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxnest.core.nested import weigh_nested
 from jaxnest.core.rounds import live_points
-from jaxnest.core.sounding import usual_rise
 from jaxnest.core.state import State, num_nested, used_part
-from jaxnest.numerics.staging import array_module
+from jaxnest.numerics.staging import array_module, branch
+from jaxnest.samplers.protocol import LivePoints
 
 # A deep run starts hardly any scouts at its live points, so at least these highest ones count.
 _LEAST_WITNESSES = 3
@@ -23,6 +23,41 @@ _RISE_IN_FILLED_NECK = 2
 # A stretch of ln L that spans about two e-folds of a neck's width. A shorter one would show only
 # what the stall has already starved, and could not hold the posterior of a plain peak.
 _NATS_PER_DIMENSION = 2
+# More than the tail of a Gaussian leaves for the last stretch but one.
+_SHARE_OF_NECK = 0.05
+# The highest of so many live points show where the contours are heading. At a peak, their mean
+# lies within this many standard deviations of the middle; in stalls it was 1 to 1.8 away.
+_ONE_LEADS_IN, _LEAN_AT_PEAK = 16, 0.7
+
+
+def usual_rise(live: LivePoints) -> Array:
+    """From the contour to the tip of a cone. A round peak rises about half as far."""
+    values = live.log_likelihood
+    return (live.points.shape[1] + 1) * (values - values[0]).mean()
+
+
+def _stretch(state: State) -> int:
+    return _NATS_PER_DIMENSION * state.settings.ndim
+
+
+def _share_of_stretch(state: State) -> Array:
+    """Of the posterior, in the poorer of the record's last two.
+
+    At the mouth of a neck that holds nothing, the last has the whole posterior.
+    """
+    weights, values = weigh_nested(state).weights, used_part(state)[0].log_likelihood
+    xp, stretches_back = array_module(weights), (state.front.threshold - values) / _stretch(state)
+    last, last_two = (xp.sum(xp.where(stretches_back < count, weights, 0)) for count in (1, 2))
+    return xp.clip(last_two - last, 0, last)
+
+
+def ends_on_slope(state: State) -> Array:
+    """Whether the highest live points lie to one side, after what may have been a neck."""
+    points = live_points(state).points
+    offsets = points - points.mean(axis=0)
+    heading = offsets[-1 - len(points) // _ONE_LEADS_IN :].mean(axis=0)
+    leans = (abs(heading) > _LEAN_AT_PEAK * offsets.std(axis=0)).any()
+    return branch(leans, lambda: _share_of_stretch(state) > _SHARE_OF_NECK, lambda: leans)
 
 
 def _foretold_top(state: State) -> Array:
@@ -47,13 +82,6 @@ def top_of_neck(state: State, ends: Array, has_arrived: Array) -> Array:
 
 
 def share_of_neck(state: State, top: Array) -> Array:
-    """As if each nat of ln L up to `top` held as much as the last two stretches of the record did.
-
-    The lesser counts. At the mouth of a neck that holds nothing, the last has the whole posterior.
-    """
-    xp, weights = array_module(top), weigh_nested(state).weights
-    nats = _NATS_PER_DIMENSION * state.settings.ndim
-    stretches_back = (state.front.threshold - used_part(state)[0].log_likelihood) / nats
-    last, last_two = (xp.sum(xp.where(stretches_back < count, weights, 0)) for count in (1, 2))
-    per_nat = xp.clip(last_two - last, 0, last) / nats
-    return (xp.fmax(top - _foretold_top(state), 0) * per_nat).astype(top.dtype)
+    """As if each nat of ln L up to `top` held as much as those of the last stretches."""
+    nats_ahead = array_module(top).fmax(top - _foretold_top(state), 0)
+    return (nats_ahead / _stretch(state) * _share_of_stretch(state)).astype(top.dtype)

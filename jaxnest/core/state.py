@@ -61,7 +61,7 @@ class Front(NamedTuple):
     has_walked: Array
     """Whether any round has taken walks, in which a mode can die out."""
     has_lesser_hill: Array
-    """Whether the rounds met unlike modes, among which a narrow one can go unseen."""
+    """Whether the rounds met unlike modes, which may hide a narrow one, or ended on a slope."""
     begun_at: Array
     """The count of evaluations before this attempt; `explored_at` is that after its last round."""
     explored_at: Array
