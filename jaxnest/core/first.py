@@ -93,7 +93,7 @@ def tell_first(
         summit=never,
         is_reopened=no,
         has_walked=no,
-        has_lesser_hill=no,
+        calls_for_scouts=no,
         begun_at=begun_at,
         explored_at=tally.num_evals,
         num_thinned=none,

@@ -265,9 +265,9 @@ def _with_hills_judged(state: State) -> State:
     found = branch(
         front.explored & ~front.has_walked,
         lambda: has_lesser_hill(state),
-        lambda: front.has_lesser_hill,
+        lambda: front.calls_for_scouts,
     )
-    return replace(state, front=front._replace(has_lesser_hill=found))
+    return replace(state, front=front._replace(calls_for_scouts=found))
 
 
 def with_prepared_sampler(state: State, is_due: Any) -> State:

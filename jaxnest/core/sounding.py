@@ -80,5 +80,5 @@ class Sounding:
         summit = xp.fmax(front.summit, self.highest - self.usual_rise).astype(front.summit.dtype)
         explored = is_explored(front._replace(summit=summit), state)
         front = front._replace(summit=summit, explored=explored, is_reopened=~explored)
-        front = front._replace(has_lesser_hill=front.has_lesser_hill | ends_on_slope(state))
+        front = front._replace(calls_for_scouts=front.calls_for_scouts | ends_on_slope(state))
         return replace(state, tally=self.tally, front=front)

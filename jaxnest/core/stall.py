@@ -10,7 +10,9 @@ from jax import Array
 from jaxnest.core.nested import weigh_nested
 from jaxnest.core.rounds import live_points
 from jaxnest.core.state import State, num_nested, used_part
+from jaxnest.geometry.heading import heading
 from jaxnest.numerics.staging import array_module, branch
+from jaxnest.samplers.pace import shortest_way
 from jaxnest.samplers.protocol import LivePoints
 
 # A deep run starts hardly any scouts at its live points, so at least these highest ones count.
@@ -25,9 +27,8 @@ _RISE_IN_FILLED_NECK = 2
 _NATS_PER_DIMENSION = 2
 # More than the tail of a Gaussian leaves for the last stretch but one.
 _SHARE_OF_NECK = 0.05
-# The highest of so many live points show where the contours are heading. At a peak, their mean
-# lies within this many standard deviations of the middle; in stalls it was 1 to 1.8 away.
-_ONE_LEADS_IN, _LEAN_AT_PEAK = 16, 0.7
+# At a peak, the heading stays within this many standard deviations. In stalls it was 1 to 1.8.
+_LEAN_AT_PEAK = 0.7
 
 
 def usual_rise(live: LivePoints) -> Array:
@@ -53,10 +54,9 @@ def _share_of_stretch(state: State) -> Array:
 
 def ends_on_slope(state: State) -> Array:
     """Whether the highest live points lie to one side, after what may have been a neck."""
-    points = live_points(state).points
-    offsets = points - points.mean(axis=0)
-    heading = offsets[-1 - len(points) // _ONE_LEADS_IN :].mean(axis=0)
-    leans = (abs(heading) > _LEAN_AT_PEAK * offsets.std(axis=0)).any()
+    live = live_points(state)
+    offsets = shortest_way(live.points - live.points[-1], live.periodic)
+    leans = (abs(heading(offsets)) > _LEAN_AT_PEAK * offsets.std(axis=0)).any()
     return branch(leans, lambda: _share_of_stretch(state) > _SHARE_OF_NECK, lambda: leans)
 
 

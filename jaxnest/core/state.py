@@ -60,7 +60,7 @@ class Front(NamedTuple):
     """Whether that has just taken back `explored`, so that no sampler is prepared."""
     has_walked: Array
     """Whether any round has taken walks, in which a mode can die out."""
-    has_lesser_hill: Array
+    calls_for_scouts: Array
     """Whether the rounds met unlike modes, which may hide a narrow one, or ended on a slope."""
     begun_at: Array
     """The count of evaluations before this attempt; `explored_at` is that after its last round."""
@@ -252,7 +252,7 @@ def phase(state: State) -> Array:
         due.append((Phase.SOUNDING, state.tally.num_evals == state.front.explored_at))
     if refinement is not None and scouting is not None:
         has_drawn = refinement.stage_is_open | (refinement.num_draws > 0)
-        may_lack_modes = state.front.has_walked | state.front.has_lesser_hill
+        may_lack_modes = state.front.has_walked | state.front.calls_for_scouts
         may_lack_modes |= scouting.top_of_neck > -np.inf  # from an earlier attempt
         due.append((Phase.SCOUTS, may_lack_modes & ~scouting.finished & ~has_drawn))
     if state.annealing is not None:

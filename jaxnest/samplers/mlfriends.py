@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxnest.geometry.circle import wrap
 from jaxnest.geometry.clusters import Clusters, find_clusters
 from jaxnest.geometry.ellipsoids import NUM_RESAMPLES, Ellipsoid, bootstrapped_bound, sphere
+from jaxnest.geometry.heading import heading
 from jaxnest.geometry.near import MAX_BOXES, Region, make_region
 from jaxnest.geometry.norms import single_distances, squared_distances
 from jaxnest.geometry.radius import covering_distance, draw_membership
@@ -28,8 +29,8 @@ _NUM_GUARDS = 16
 _STRANDED = 3
 # A mode that should hold one live point stays empty this many nats with probability e^-3.
 _GUARD_NATS = 3.0
-# The highest of so many live points show where the contours are heading, and these balls lie there.
-_ONE_LEADS_IN, _NUM_AHEAD = 16, 8
+# So many more balls lie where the contours are heading.
+_NUM_AHEAD = 8
 
 
 class MLFriendsState(NamedTuple):
@@ -67,11 +68,10 @@ def _centres_ahead(points: Array) -> Array:
     Where the contours move into a thin tip, balls around the live points fall behind, and the run
     ends on a slope. Where they stay in place, these repeat the best point.
     """
-    offsets = points - jnp.mean(points, axis=0)
-    heading = jnp.mean(offsets[-1 - len(points) // _ONE_LEADS_IN :], axis=0)
-    is_moving = jnp.any(heading**2 > jnp.mean(offsets**2, axis=0))
+    way = heading(points)
+    is_moving = jnp.any(way**2 > jnp.var(points, axis=0))
     steps = np.arange(1, _NUM_AHEAD + 1, dtype=points.dtype)[:, None] / _NUM_AHEAD
-    return jnp.clip(points[-1] + steps * heading * is_moving, 0, 1)
+    return jnp.clip(points[-1] + steps * way * is_moving, 0, 1)
 
 
 def build_region(

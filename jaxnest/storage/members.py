@@ -81,7 +81,7 @@ FRONT = {
     "population/0/summit": "summit",
     "population/0/is_reopened": "is_reopened",
     "population/0/has_walked": "has_walked",
-    "population/0/has_lesser_hill": "has_lesser_hill",
+    "population/0/has_lesser_hill": "calls_for_scouts",
     "population/0/begun_at": "begun_at",
     "population/0/explored_at": "explored_at",
     "population/0/thinned/rows": "num_thinned",
