@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import KEY, assert_right, assert_same, last_state
+from cases import KEY, SEED, assert_right, assert_same, last_state
 from jax.scipy.stats import norm
 from scipy import special, stats
 
@@ -105,6 +105,16 @@ def test_a_plain_peak_takes_no_further_round(monkeypatch):
     usual = jn.run(KEY, model)
     monkeypatch.setattr(rounds, "_LOG_STEEP", np.inf)
     assert jn.run(KEY, model).num_evals == usual.num_evals
+
+
+@pytest.mark.parametrize("middle", [0.5, 0.0, 0.008])
+@pytest.mark.parametrize("is_slope", [False, True])
+def test_a_slope_is_told_from_a_peak_also_where_an_angle_wraps(middle, is_slope):
+    offsets = np.random.default_rng(SEED).uniform(-0.01, 0.01, (400, 2))
+    values = offsets[:, 0] if is_slope else -np.hypot(*offsets.T)
+    points = (middle + offsets[np.argsort(values)]) % 1
+    live = jn.LivePoints(points, np.sort(values), values.min(), 0.0, 0.0, (True, True))
+    assert stall.leans(live) == is_slope
 
 
 def bent_log_likelihood(params, y, bend):

@@ -52,12 +52,16 @@ def _share_of_stretch(state: State) -> Array:
     return xp.clip(last_two - last, 0, last)
 
 
-def ends_on_slope(state: State) -> Array:
-    """Whether the highest live points lie to one side, after what may have been a neck."""
-    live = live_points(state)
+def leans(live: LivePoints) -> Array:
+    """Whether the highest of them lie to one side."""
     offsets = shortest_way(live.points - live.points[-1], live.periodic)
-    leans = (abs(heading(offsets)) > _LEAN_AT_PEAK * offsets.std(axis=0)).any()
-    return branch(leans, lambda: _share_of_stretch(state) > _SHARE_OF_NECK, lambda: leans)
+    return (abs(heading(offsets)) > _LEAN_AT_PEAK * offsets.std(axis=0)).any()
+
+
+def ends_on_slope(state: State) -> Array:
+    """After what may have been a neck."""
+    on_slope = leans(live_points(state))
+    return branch(on_slope, lambda: _share_of_stretch(state) > _SHARE_OF_NECK, lambda: on_slope)
 
 
 def _foretold_top(state: State) -> Array:
