@@ -62,6 +62,16 @@ def neck(ndim: int) -> Case:
     return jn.Model(log_likelihood, prior), families.log_mean_exp(given)
 
 
+def sheet(ndim: int) -> Case:
+    """Data fix the product of a slope and each hidden value, under unknown noise."""
+    y = stats.norm.ppf(families.midpoints(0, 1, ndim - 2))
+    noise = np.exp(families.midpoints(math.log(1e-4), 0, 1000))[:, None, None]
+    spread = np.hypot(families.midpoints(0.5, 2, 1000)[:, None], noise)
+    log_z = families.log_mean_exp(stats.norm.logpdf(y, 0, spread).sum(axis=-1).ravel())
+    prior = LogUniform(1e-4, 1.0), Uniform(0.5, 2.0), Normal(np.zeros(ndim - 2))
+    return jn.Model(lambda p: norm.logpdf(y, p[1] * p[2], p[0]).sum(), prior), log_z
+
+
 def far_tail(sigmas: float) -> Case:
     """Two measurements that lie far out in their normal prior."""
     log_z = 2 * stats.norm(0, (1 + 0.05**2) ** 0.5).logpdf(sigmas)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from common import Log, machine, print_header, print_row, timed
 from gradient_peers import PEERS
-from harder_problems import Case, bananas, neck
+from harder_problems import Case, bananas, neck, sheet
 from jax.scipy.stats import norm
 from scipy import special, stats
 
@@ -62,7 +62,7 @@ def field(ndim: int) -> Case:
 
 
 FAMILIES: dict[str, Callable[[int], Case]] = {
-    family.__name__: family for family in (bananas, cauchy, ring, groups, field, neck)
+    family.__name__: family for family in (bananas, cauchy, ring, groups, field, neck, sheet)
 }
 
 

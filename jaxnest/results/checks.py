@@ -151,8 +151,8 @@ def findings(checks: Checks) -> list[Finding]:
             _UNSEEN_LIMIT,
             "{:.1%} of Z may lie unseen",
             "Modes that were found only once hold much of the posterior, so others have probably "
-            "been missed; or the run stalled in a thin, bent neck. Use more live points, and write "
-            "hidden values in non-centred form.",
+            "been missed; or the run stalled in a thin, bent neck. Use more live points, and "
+            "integrate out any hidden values that could fit the data exactly.",
         ),
         *by_p_value(
             "scatter of runs",
