@@ -9,7 +9,7 @@ from jax.scipy.stats import norm
 from scipy import special, stats
 
 import jaxnest as jn
-from jaxnest.core import rounds, stages, stall
+from jaxnest.core import bridge, rounds, stages, stall
 from jaxnest.samplers import auto, mlfriends
 
 LEAST_NOISE, MOST_NOISE = 1e-4, 5.0
@@ -158,7 +158,8 @@ def test_nor_does_the_mouth_of_a_neck_that_holds_nothing(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxnest.RunWarning")
-def test_no_other_check_sees_a_stall(monkeypatch):
+def test_without_scouts_and_heavy_draws_nothing_shows_a_stall(monkeypatch):
+    monkeypatch.setattr(bridge, "_BEYOND", 0)
     monkeypatch.setattr(stall, "_RISE_IN_FILLED_NECK", 0)
     model, log_z = bent_neck(0.2)
     result = jn.run(KEY, model, num_live=400)
@@ -190,3 +191,22 @@ def test_more_live_points_must_reach_the_top_that_an_earlier_attempt_saw():
     result = jn.run(KEY, model)
     assert result.num_live > 400
     assert_right(result, log_z)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxnest.RunWarning")
+def test_heavy_draws_show_a_curved_sheet_that_the_walks_cannot_follow(monkeypatch):
+    y, slopes = np.array([-0.7, 0.7]), np.linspace(0.5, 2, 401)[1::2, None, None]
+    noises = np.geomspace(LEAST_NOISE, 1, 2001)[1::2, None]
+    given = stats.norm.logpdf(y, 0, np.hypot(slopes, noises)).sum(axis=-1)
+    log_z = special.logsumexp(given, b=1 / given.size)
+    prior = jn.priors.LogUniform(LEAST_NOISE, 1), jn.priors.Uniform(0.5, 2), jn.priors.Normal(0 * y)
+    model = jn.Model(lambda p: norm.logpdf(y, p[1] * p[2], p[0]).sum(), prior)
+
+    def num_wrong():
+        results = [jn.run(key, model, num_live=400) for key in jax.random.split(KEY, 24)]
+        return sum(abs(result.log_z - log_z) > 3.5 * result.log_z_err for result in results)
+
+    assert num_wrong() < 5
+    monkeypatch.setattr(bridge, "_BEYOND", 0)
+    assert num_wrong() >= 5

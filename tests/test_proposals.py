@@ -1,5 +1,7 @@
 """The mixture of the final phase, on thin and skewed posteriors."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -74,6 +76,27 @@ def test_the_error_bar_counts_heavy_draws_that_have_yet_to_come(unit):
     true_scatter = 80 * stats.binom.std(count, 0.01 / 80) / count
     found = bridge._variance_of_draws(refinement, settings) ** 0.5
     assert found == pytest.approx(true_scatter, rel=0.03)
+
+
+@pytest.mark.parametrize("reach", [3.0, np.inf])
+def test_heavy_draws_show_what_the_held_out_samples_lack(reach):
+    """The posterior is exp(-x) and the fit 2 exp(-2 x), so weights are heavy in a tail of 5%."""
+    settings, _ = configure(Traits((False,), (False,), True, False, False), {})
+    count, cap = 100 * settings.num_slots, 100
+    samples = stats.truncexpon(reach).rvs(COUNT, np.random.default_rng(SEED))
+    draws = np.random.default_rng(SEED + 1).exponential(0.5, (100, settings.num_slots))
+    weights, excess = np.minimum(np.exp(draws) / 2, cap), np.fmax(1 - 2 * cap / np.exp(samples), 0)
+    blank = blank_refinement(settings, np)._replace(stage_end=count)
+    refinement = blank._replace(
+        num_draws=count,
+        slots=blank.slots._replace(weights=weights.sum(0), squared_weights=(weights**2).sum(0)),
+        excess=np.pad(excess, (0, len(blank.excess) - COUNT)),
+        heavy_sum=bridge.heavy_part(weights, draws - np.log(2)),
+        heavy_foreseen=bridge.foreseen_heavy(blank, (1 - excess) / COUNT, samples - np.log(2)),
+    )
+    nested = SimpleNamespace(weights=np.ones(COUNT), lineages=SimpleNamespace(held_out=True))
+    unforeseen = bridge.unforeseen_share(refinement, nested)
+    assert np.exp(-reach) <= unforeseen <= 2 * np.exp(-reach)
 
 
 def ridges(u, centres, turns, widths):

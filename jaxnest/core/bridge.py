@@ -6,6 +6,8 @@ Z = mean weight / (1 - s), which is bridge sampling: it needs no volume from the
 its variance is finite however poor the fit.
 """
 
+import math
+
 import numpy as np
 from jax import Array
 
@@ -28,6 +30,13 @@ _ROUGH_DRAW = 10
 # Above this many times the mean, a weight may be too rare for the draws to tell its variance.
 # Strands even out much of what lies below the second number.
 _RARE_WEIGHT, _RARE_IN_STRANDS = 3, 10
+# The fit is thin where a weight is ten times the mean.
+_LOG_HEAVY = math.log(10)
+# By chance, the held-out samples find less there than the draws do: by this many standard
+# deviations of a count, and by this share, since relatives come in clumps.
+_CHANCE, _CLUMPING = 2, 0.25
+# Where they are shown to lack a part of the posterior, what lies beyond it is about this much more.
+_BEYOND = 2
 
 
 def summed_excess(refinement: Refinement, count: int) -> Array:
@@ -67,6 +76,17 @@ def foreseen_squares(refinement: Refinement, shares: Array, weights: Array) -> A
     return xp.where(drawn > 0, refinement.rare_squares, 0) + each * (refinement.stage_end - drawn)
 
 
+def heavy_part(amounts: Array, log_weights: Array) -> Array:
+    return (amounts * (log_weights > _LOG_HEAVY)).sum()
+
+
+def foreseen_heavy(refinement: Refinement, shares: Array, log_weights: Array) -> Array:
+    """`heavy_foreseen` at the end of the stage that opens. `shares` leave out what is cut off."""
+    xp, drawn = array_module(shares), refinement.num_draws
+    coming = heavy_part(shares, log_weights) * (refinement.stage_end - drawn)
+    return xp.where(drawn > 0, refinement.heavy_foreseen, 0) + coming
+
+
 def _variance_of_draws(refinement: Refinement, settings: Settings) -> Array:
     """Of their total weight, relative to its square. Only screened draws are independent."""
     slots, total = refinement.slots, refinement.slots.weights.sum()
@@ -100,6 +120,21 @@ def bare_estimate(refinement: Refinement, nested: Nested, settings: Settings) ->
         variance=xp.where(refinement.num_draws < len(slots.weights), np.inf, variance),
         log_weights=xp.log(shares),
     )
+
+
+def unforeseen_share(refinement: Refinement, nested: Nested) -> Array:
+    """Of the posterior, that may lie beyond the reach of both the walks and the draws.
+
+    Walks that cannot follow a neck leave both halves of the samples short of it, so the held-out
+    half finds nothing amiss. But then heavy draws find more than that half has foreseen.
+    """
+    xp, (held_out, excess) = array_module(nested.weights), _held_out(refinement, nested)
+    slots = refinement.slots
+    unit = (1 - xp.sum(held_out * excess)) / slots.weights.sum()
+    found, foreseen = unit * refinement.heavy_sum, refinement.heavy_foreseen / refinement.num_draws
+    variance = found * xp.sum(held_out**2) + unit * (unit * slots.squared_weights.sum())
+    by_chance = xp.hypot(_CHANCE * xp.sqrt(variance), _CLUMPING * foreseen)
+    return _BEYOND * xp.fmax(found - foreseen - by_chance, 0)
 
 
 def surprise(refinement: Refinement, bare: Estimate) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxnest.core.annealing import annealed_estimate, annealed_samples
-from jaxnest.core.bridge import missed_share, refined_estimate
+from jaxnest.core.bridge import missed_share, refined_estimate, unforeseen_share
 from jaxnest.core.goals import LARGEST_ERROR, SURPRISE
 from jaxnest.core.nested import Nested, weigh_nested
 from jaxnest.core.resolution import Probes, ask_probes, is_pinned, tell_probes
@@ -48,6 +48,8 @@ class Posterior(NamedTuple):
     """Among the nested samples; it counts only in a run with a final phase."""
     missed: Array
     """The share of the posterior that the final phase did not reach."""
+    unforeseen: Array
+    """A further share, which the nested samples seem to lack too. No estimate would have it."""
 
 
 def _with_slots(state: State, estimate: Estimate, slots: Samples, **others: Array) -> Posterior:
@@ -90,6 +92,7 @@ def _refined_posterior(state: State, weighed: Nested, nested: Estimate) -> Poste
         is_measured=measured | (joint_variance < variance),
         kinship=kinship,
         missed=missed,
+        unforeseen=unforeseen_share(refinement, weighed),
     )
 
 
@@ -110,6 +113,7 @@ def _better_of_finishes(state: State, weighed: Nested, drawn: Posterior) -> Post
         is_measured=xp.zeros((), bool),
         kinship=drawn.kinship,
         missed=xp.zeros_like(drawn.missed),
+        unforeseen=drawn.unforeseen,
     )
     return select(is_better, annealed, drawn)
 
@@ -139,11 +143,12 @@ def _posterior(state: State) -> Posterior:
         is_measured=rounds.measured[state.front.round],
         kinship=zero,
         missed=zero + 1,
+        unforeseen=zero,
     )
 
 
-def _unseen(state: State, log_z: Array) -> Array:
-    """NaN where no scouts went out."""
+def _unseen_by_scouts(state: State, log_z: Array) -> Array:
+    """NaN where none went out."""
     xp, scouting = array_module(log_z), state.scouting
     if scouting is None:
         return xp.full_like(log_z, np.nan)
@@ -195,7 +200,9 @@ def tell_last(state: State, posterior: Posterior, probes: Probes, values: Array)
     insertion_z = front.rank_excess / xp.sqrt(front.rank_variance)
 
     coarse, rounding_variance = tell_probes(probes, values, settings.chart.normal)
-    error, unseen = xp.sqrt(variance + rounding_variance), _unseen(state, log_z)
+    error = xp.sqrt(variance + rounding_variance)
+    unforeseen = xp.where(posterior.unforeseen > 0, xp.minimum(posterior.unforeseen, 1), np.nan)
+    unseen = xp.fmax(_unseen_by_scouts(state, log_z), unforeseen)
     offset = xp.where(state.tally.saw_infinity, np.inf, front.best)
     offset = xp.where(state.tally.prior_is_valid, offset, np.nan)
     return Result(

@@ -10,7 +10,9 @@ from jax import Array
 from jaxnest.core import importance, screening
 from jaxnest.core.bridge import (
     bare_estimate,
+    foreseen_heavy,
     foreseen_squares,
+    heavy_part,
     lacks_witnesses,
     missed_share,
     summed_excess,
@@ -96,6 +98,8 @@ def blank_refinement(settings: Settings, xp: Any) -> Refinement:
         log_cap=zeros(),
         cut_off=zeros(),
         rare_squares=zeros(),
+        heavy_sum=zeros(),
+        heavy_foreseen=zeros(),
         num_draws=none,
         stage_start=none,
         stage_end=none + _first_stage(settings),
@@ -141,6 +145,7 @@ def _in_new_unit(
         log_unit=log_unit,
         slots=rescaled(refinement.slots, factor),
         cut_off=refinement.cut_off * factor,
+        heavy_sum=refinement.heavy_sum * factor,
     )
 
 
@@ -225,6 +230,7 @@ def _with_past_noted(refinement: Refinement, past: Estimate) -> Refinement:
         stage_end=refinement.stage_end - drawn * ~stands,
         slots=rescaled(refinement.slots, stands),
         cut_off=refinement.cut_off * stands,
+        heavy_sum=refinement.heavy_sum * stands,
         past_excess=refinement.past_excess * stands,
         past_log_z=xp.where(is_known, past.log_z, 0).astype(dtype),
         past_variance=xp.where(is_known, past.variance, np.inf).astype(dtype),
@@ -257,10 +263,11 @@ def _open_stage(state: State, refinement: Refinement, nested: Nested) -> Refinem
     excess = xp.where(xp.isnan(log_ratio), 1, xp.maximum(-xp.expm1(log_cap - log_ratio), 0))
     room, dtype = len(refinement.excess), refinement.excess.dtype
     excess = xp.where(held_out > 0, excess, 0)
-    capped = xp.exp(xp.fmin(log_ratio, log_cap))
+    capped, reached = xp.exp(xp.fmin(log_ratio, log_cap)), held_out / held_out.sum() * (1 - excess)
     return refinement._replace(
         log_cap=log_cap.astype(dtype),
         rare_squares=foreseen_squares(refinement, held_out, capped).astype(dtype),
+        heavy_foreseen=foreseen_heavy(refinement, reached, log_ratio).astype(dtype),
         stage_start=refinement.num_draws,
         stage_is_open=xp.ones((), bool),
         excess=pad_rows(excess.astype(dtype), room),
@@ -390,6 +397,7 @@ class Stage:
         refinement = old._replace(
             num_draws=old.num_draws + self.size,
             cut_off=(old.cut_off + cut_off).astype(old.cut_off.dtype),
+            heavy_sum=(old.heavy_sum + heavy_part(weights, log_ratio)).astype(old.heavy_sum.dtype),
             slots=with_draws(old.slots, old.num_draws, points, values, weights, luck),
             screen=screen,
         )

@@ -98,6 +98,10 @@ class Refinement(NamedTuple):
     """What the cap has taken from the draws' weights."""
     rare_squares: Array
     """The sum of the squares of rare, heavy weights, as the held-out samples foresee it."""
+    heavy_sum: Array
+    """Of the weights of heavy draws."""
+    heavy_foreseen: Array
+    """The held-out samples' share of the posterior at such weights, summed over all draws."""
     num_draws: Array
     stage_start: Array
     stage_end: Array

@@ -108,6 +108,8 @@ REFINEMENT = {
     "importance/past/variance": "past_variance",
     "importance/cut_off": "cut_off",
     "importance/rare_squares": "rare_squares",
+    "importance/heavy/sum": "heavy_sum",
+    "importance/heavy/foreseen": "heavy_foreseen",
     "importance/earlier/log_z": "earlier_log_z",
     "importance/earlier/variance": "earlier_variance",
     "importance/samples/excess": "excess",

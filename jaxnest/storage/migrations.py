@@ -101,6 +101,8 @@ def _completed_state(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         "importance/past/variance": np.full_like(zero, np.inf),
         "importance/cut_off": zero,
         "importance/rare_squares": zero,
+        "importance/heavy/sum": zero,
+        "importance/heavy/foreseen": np.full_like(zero, np.inf),
         "importance/earlier/log_z": zero,
         "importance/earlier/variance": np.full_like(zero, np.inf),
         **arrays,
