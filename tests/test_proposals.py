@@ -16,6 +16,7 @@ from jaxnest.core.settings import configure
 from jaxnest.core.stages import blank_refinement
 from jaxnest.geometry.chart import Traits
 from jaxnest.geometry.mixture import fit_mixture, mixture_log_density
+from jaxnest.results.lineages import Lineages
 
 COUNT = 4000
 
@@ -94,9 +95,13 @@ def test_heavy_draws_show_what_the_held_out_samples_lack(reach):
         heavy_sum=bridge.heavy_part(weights, draws - np.log(2)),
         heavy_foreseen=bridge.foreseen_heavy(blank, (1 - excess) / COUNT, samples - np.log(2)),
     )
-    nested = SimpleNamespace(weights=np.ones(COUNT), lineages=SimpleNamespace(held_out=True))
-    unforeseen = bridge.unforeseen_share(refinement, nested)
-    assert np.exp(-reach) <= unforeseen <= 2 * np.exp(-reach)
+
+    def unforeseen(kinship):
+        nested = SimpleNamespace(weights=np.ones(COUNT), lineages=Lineages(True, kinship))
+        return bridge.unforeseen_share(refinement, nested)
+
+    assert np.exp(-reach) <= unforeseen(0.0) <= 2 * np.exp(-reach)
+    assert unforeseen(0.5) == 0
 
 
 def ridges(u, centres, turns, widths):

@@ -17,7 +17,7 @@ from jaxnest.core.settings import Settings
 from jaxnest.core.state import Refinement
 from jaxnest.numerics.sobol import variance_of_sum
 from jaxnest.numerics.staging import array_module
-from jaxnest.results.checks import rests_on_few_lineages
+from jaxnest.results.checks import has_few_lineages, rests_on_few_lineages
 from jaxnest.results.evidence import Estimate
 
 # The nested samples can be sparse in the very places that the mixture misses, so the share that
@@ -134,7 +134,9 @@ def unforeseen_share(refinement: Refinement, nested: Nested) -> Array:
     found, foreseen = unit * refinement.heavy_sum, refinement.heavy_foreseen / refinement.num_draws
     variance = found * xp.sum(held_out**2) + unit * (unit * slots.squared_weights.sum())
     by_chance = xp.hypot(_CHANCE * xp.sqrt(variance), _CLUMPING * foreseen)
-    return _BEYOND * xp.fmax(found - foreseen - by_chance, 0)
+    beyond = _BEYOND * xp.fmax(found - foreseen - by_chance, 0)
+    # A few lineages can differ from the posterior by any amount, with no neck to blame.
+    return xp.where(has_few_lineages(nested.lineages.kinship), 0, beyond)
 
 
 def surprise(refinement: Refinement, bare: Estimate) -> Array:

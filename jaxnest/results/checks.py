@@ -60,8 +60,12 @@ def stands_alone(missed: Array) -> Array:
     return missed < _HARMLESS_MISS
 
 
+def has_few_lineages(kinship: Array) -> Array:
+    return kinship > _KINSHIP_LIMIT
+
+
 def rests_on_few_lineages(kinship: Array, missed: Array) -> Array:
-    return (kinship > _KINSHIP_LIMIT) & ~stands_alone(missed)
+    return has_few_lineages(kinship) & ~stands_alone(missed)
 
 
 def check_run(
