@@ -170,8 +170,9 @@ import jaxnest as jn
 from cases import KEY, line_model
 from test_batches import CHEAP, DATA
 
-# Each process has its own idea of what fits.
+# Each process has its own idea of what fits, and of when to pause.
 jn.drivers.many.runs_that_fit = lambda *_: 1 + jax.process_index()
+jn.drivers.host._SLICE_SECONDS = 60 * jax.process_index()
 runs = jn.run_many(KEY, line_model(DATA), in_axes=(0, None), **CHEAP)
 one = jn.run(jax.random.split(KEY, 5)[0], line_model(DATA[0]), devices=jax.devices(), **CHEAP)
 figures = {"devices": jax.device_count(), "log_z": runs.log_z.tolist()}
@@ -208,7 +209,9 @@ def test_two_processes_give_the_same_results(on_one_device):
         for figures in map(figures_of, processes):
             assert figures["devices"] == 2
             np.testing.assert_allclose(figures["log_z"], on_one_device.log_z, rtol=1e-12)
-            assert figures["one"][0] == pytest.approx(float(on_one_device.log_z[0]))
+            assert figures["one"] == pytest.approx(
+                [float(on_one_device.log_z[0]), int(on_one_device.num_evals[0])]
+            )
     finally:
         for process in processes:
             process.kill()

@@ -210,6 +210,26 @@ def test_pauses_waste_no_evaluation(line_result, monkeypatch):
     assert jn.run(KEY, line_model()).num_evals == sum(counts) + settings.NUM_PROBES
 
 
+def test_devices_get_the_same_batches_whatever_the_clock(monkeypatch):
+    """Each process of a run has its own clock, and all must join in every batch."""
+    batches, evaluate = [], jn.model.evaluation.TracedModel.log_likelihoods
+
+    def noted(self, points, spread):
+        batches.append(np.array(points))
+        return evaluate(self, points, spread)
+
+    def batches_with_pauses_after(seconds):
+        batches.clear()
+        monkeypatch.setattr(host, "_SLICE_SECONDS", seconds)
+        jn.run(KEY, line_model(), devices=jax.devices())
+        return np.concatenate(batches)
+
+    monkeypatch.setattr(jn.model.evaluation.TracedModel, "log_likelihoods", noted)
+    monkeypatch.setattr(trips, "_LUCKIEST", 0.1)  # so that a batch started ahead is often spare
+    batches_with_pauses_after(60)  # its rehearsal adds batches
+    np.testing.assert_array_equal(batches_with_pauses_after(0), batches_with_pauses_after(60))
+
+
 LAYERS = [
     ["numerics"],
     ["geometry"],

@@ -7,7 +7,6 @@ same however many are asked for.
 
 import math
 import time
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -60,13 +59,17 @@ class Trips:
         return count, *to_host(task.ask_ahead(count, room))
 
     def _evaluate(
-        self, task: Round, batches: list[Proposal], start: Callable[[Proposal], Any], until: float
+        self, task: Round, batches: list[Proposal], model: Any, spread: Spread, until: float
     ) -> list[Any]:
         """The values of as many as the round needs and the time allows."""
+        start = partial(answer, task, model=model, spread=spread)
+        # Devices may belong to several processes. If one started a batch that the others do not
+        # need, their parts of all later batches would be paired wrongly.
+        may_start_ahead = not spread.devices
         started: list[Any] = []
         values, found, missing = [], 0, int(task.size - task.pending.filled)
         for index, batch in enumerate(batches):
-            needs_next = missing - found > _LUCKIEST * self._found_per_batch
+            needs_next = may_start_ahead and missing - found > _LUCKIEST * self._found_per_batch
             end = index + 1 + (needs_next and time.monotonic() < until)
             started += map(start, batches[len(started) : end])
             values.append(fetch(started[index]))
@@ -82,8 +85,7 @@ class Trips:
     def serve(self, task: Round, model: Any, spread: Spread, until: float) -> Round:
         count, changes, stacked = self.ask(task)
         batches = [Proposal(*fields) for fields in islice(zip(*stacked), count)]
-        start = partial(answer, task, model=model, spread=spread)
-        values = self._evaluate(task, batches, start, until)
+        values = self._evaluate(task, batches, model, spread, until)
         changes = jax.tree.map(itemgetter(len(values) - 1), changes)
         task = replace(task, sampler_state=with_changes(task.sampler_state, changes))
         return task.tell(_joined(stacked, len(values)), np.concatenate(values))
