@@ -180,6 +180,29 @@ figures["one"] = [float(one.log_z), int(one.num_evals)]
 print(json.dumps(figures))
 """
 
+UNLIKE_PROCESSES = """
+import json, sys, warnings, jax, pytest
+address, rank, folder = f"127.0.0.1:{sys.argv[1]}", int(sys.argv[2]), sys.argv[3]
+jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
+import jaxnest as jn
+from cases import KEY, line_model
+from test_batches import CHEAP
+
+warnings.simplefilter("ignore", jn.RunWarning)
+model, options = line_model(), CHEAP | {"devices": jax.devices()}
+own = f"{folder}/{rank}.npz"
+if rank == 0:
+    jn.run(KEY, model, **CHEAP | {"max_evals": 200, "checkpoint": own})
+with pytest.raises(ValueError, match="different states"):
+    jn.run(KEY, model, checkpoint=own, **options)
+resumed = jn.run(KEY, model, checkpoint=f"{folder}/0.npz", **options)
+
+jn.drivers.memory.available_bytes = lambda: (1e6, 1e12)[rank]
+with pytest.raises(MemoryError):
+    jn.run(KEY, model, **options | {"num_live": 1000})
+print(json.dumps(float(resumed.log_z)))
+"""
+
 
 def figures_of(process):
     try:
@@ -200,21 +223,31 @@ def test_several_devices_give_the_same_results(on_one_device):
     )
 
 
-@pytest.mark.slow
-def test_two_processes_give_the_same_results(on_one_device):
+def figures_of_two(start):
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]
-    processes = [start_python(SHARDED, 1, port, rank) for rank in range(2)]
+    processes = [start(port, rank) for rank in range(2)]
     try:
-        for figures in map(figures_of, processes):
-            assert figures["devices"] == 2
-            np.testing.assert_allclose(figures["log_z"], on_one_device.log_z, rtol=1e-12)
-            assert figures["one"] == pytest.approx(
-                [float(on_one_device.log_z[0]), int(on_one_device.num_evals[0])]
-            )
+        return list(map(figures_of, processes))
     finally:
         for process in processes:
             process.kill()
+
+
+@pytest.mark.slow
+def test_two_processes_give_the_same_results(on_one_device):
+    for figures in figures_of_two(lambda *place: start_python(SHARDED, 1, *place)):
+        assert figures["devices"] == 2
+        np.testing.assert_allclose(figures["log_z"], on_one_device.log_z, rtol=1e-12)
+        assert figures["one"] == pytest.approx(
+            [float(on_one_device.log_z[0]), int(on_one_device.num_evals[0])]
+        )
+
+
+@pytest.mark.slow
+def test_processes_with_unlike_checkpoints_or_memory_decide_alike(tmp_path):
+    resumed = figures_of_two(lambda *place: start_python(UNLIKE_PROCESSES, *place, tmp_path))
+    assert resumed == pytest.approx([float(jn.run(KEY, line_model(), **CHEAP).log_z)] * 2)
 
 
 @pytest.mark.slow

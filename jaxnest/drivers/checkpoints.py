@@ -10,9 +10,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxnest.core.settings import check_budget, configure
+from jaxnest.core.settings import check_budget, check_devices, configure
 from jaxnest.core.state import State, with_room
 from jaxnest.drivers.memory import check_run_fits, with_modest_room
+from jaxnest.drivers.processes import check_in_step
 from jaxnest.model.model import Model
 from jaxnest.numerics.randomness import seed_words
 from jaxnest.numerics.validation import whole_number
@@ -60,11 +61,13 @@ def load_checkpoint(
     path: PathLike, key: Array, model: Model, evaluator: Any, options: dict[str, Any]
 ) -> State | None:
     """The saved state of this very run. Only its limits and its use of memory may differ."""
+    devices = None if options.get("devices") is None else check_devices(options["devices"])
     if not Path(path).expanduser().exists():
         if not (folder := Path(path).expanduser().resolve().parent).is_dir():
             raise FileNotFoundError(
                 f"Cannot save in {folder}: the checkpoint's folder does not exist. Create it first."
             )
+        check_in_step(0, devices)
         return None
     header, arrays = read_archive(path)
     if header["kind"] != "state":
@@ -72,6 +75,7 @@ def load_checkpoint(
     with jax.enable_x64(header["precision"] == "float64"):
         settings, goals = configure(evaluator.traits, options)
     state = load_state(path, header, arrays, model, evaluator, settings.sampler)
+    check_in_step(int(state.num_evals), devices)
     if settings.may_add_live_points and state.settings.may_add_live_points:
         sizes = ("num_live", "round_size", "num_slots")
         settings = replace(settings, **{name: getattr(state.settings, name) for name in sizes})

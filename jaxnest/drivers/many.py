@@ -21,8 +21,9 @@ from jaxnest.drivers.dispatch import read_model
 from jaxnest.drivers.host import HostDriver, on_host
 from jaxnest.drivers.memory import check_run_fits, runs_that_fit, sample_bytes, with_modest_room
 from jaxnest.drivers.precision import runs_in_float64, warn_if_data_is_rounded
+from jaxnest.drivers.processes import least_of_hosts
 from jaxnest.drivers.progress import progress_bar, reject_when_traced
-from jaxnest.drivers.sharded import Chunks, in_lockstep, least_of_hosts, run_sharded
+from jaxnest.drivers.sharded import Chunks, in_lockstep, run_sharded
 from jaxnest.drivers.stacks import Stack, split_stack
 from jaxnest.model.evaluation import TracedModel
 from jaxnest.model.model import Model, check_model

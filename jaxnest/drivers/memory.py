@@ -8,8 +8,10 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxnest.core.settings import Settings
+from jaxnest.drivers.processes import least_of_hosts, spans_processes
 from jaxnest.drivers.threads import is_dear, num_threads
 from jaxnest.model.evaluation import Spread, TracedModel
 from jaxnest.numerics.arrays import float_dtype
@@ -47,8 +49,16 @@ def available_bytes() -> float:
         return physical
 
 
-def require_memory(needed: float, what: str, remedy: str) -> None:
-    available = available_bytes()
+def _available_to(devices: tuple | None) -> float:
+    """Hosts may differ in memory, but must all decide alike."""
+    if not spans_processes(devices):
+        return available_bytes()
+    megabytes = int(min(available_bytes() / 1e6, np.iinfo(np.int32).max))
+    return 1e6 * least_of_hosts(megabytes, devices)
+
+
+def require_memory(needed: float, what: str, remedy: str, devices: tuple | None = None) -> None:
+    available = _available_to(devices)
     if needed > available:
         raise MemoryError(
             f"{what} would need about {needed / 1e9:,.1f} GB, "
@@ -94,7 +104,8 @@ def likelihood_bytes(model: Any, settings: Settings, copies: int = 1) -> int:
     size = settings.refine_batch if settings.num_slots else settings.num_live
     size, spread = max(size, settings.round_size), Spread(batch_size=settings.batch_size)
     largest = max(program.largest_array for program in model.programs) * float_dtype().itemsize
-    if copies * largest * min(size, spread.batch_size or size) < _PLAINLY_SMALL * available_bytes():
+    plainly_small = _PLAINLY_SMALL * _available_to(settings.devices)
+    if copies * largest * min(size, spread.batch_size or size) < plainly_small:
         return 0
     # XLA may fuse a large array away, so only the compiled program can tell.
     points = jax.ShapeDtypeStruct((size, settings.ndim), float_dtype())
@@ -123,7 +134,8 @@ def runs_that_fit_program(compiled: Any, num_runs: int) -> int:
 
 
 def run_fits(model: Any, settings: Settings) -> bool:
-    return run_bytes(model, settings) + likelihood_bytes(model, settings) <= available_bytes()
+    needed = run_bytes(model, settings) + likelihood_bytes(model, settings)
+    return needed <= _available_to(settings.devices)
 
 
 def _record_bytes(settings: Settings) -> int:
@@ -146,7 +158,7 @@ def next_room(model: Any, settings: Settings) -> int | None:
     """A larger `max_samples`, or None if the memory has none to give."""
     for factor in (1.25,) if may_thin(settings) else (2, 1.25):
         larger = replace(settings, max_samples=math.ceil(factor * settings.max_samples))
-        if run_bytes(model, larger) <= available_bytes():
+        if run_bytes(model, larger) <= _available_to(settings.devices):
             return larger.max_samples
     return None
 
@@ -158,9 +170,11 @@ def check_run_fits(model: Any, settings: Settings) -> None:
         f"{settings.result_size:,} samples in {settings.ndim} dimensions",
         "Lower num_live, max_samples or target_ess and merge several runs, or have the prior "
         "return fewer derived values.",
+        settings.devices,
     )
     require_memory(
         likelihood_bytes(model, settings),
         "One batch of likelihood evaluations",
         "Set batch_size to evaluate fewer points at once, or give the likelihood smaller arrays.",
+        settings.devices,
     )

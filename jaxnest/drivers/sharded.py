@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxnest.core.settings import Goals, Settings
 from jaxnest.drivers import fused
 from jaxnest.drivers.memory import runs_that_fit_program
+from jaxnest.drivers.processes import least_of_hosts, sharding_over
 from jaxnest.drivers.stacks import Stack
 from jaxnest.model.evaluation import TracedModel
 from jaxnest.numerics.staging import to_host
@@ -24,28 +25,12 @@ def in_lockstep(devices: tuple) -> bool:
     return devices[0].platform != "cpu"
 
 
-def _sharding(devices: tuple, *axes: str) -> NamedSharding:
-    return NamedSharding(Mesh(np.array(devices), ("runs",)), PartitionSpec(*axes))
-
-
-def least_of_hosts(number: int, devices: tuple) -> int:
-    """Hosts may differ in memory, but they hang unless all run the same program."""
-    if len({device.process_index for device in devices}) == 1:
-        return number
-    with jax.core.eval_context():
-        own = np.full(len(devices), number, np.int32)
-        shared = jax.make_array_from_callback(
-            own.shape, _sharding(devices, "runs"), own.__getitem__
-        )
-        return int(jax.jit(lambda x: x.min(), out_shardings=_sharding(devices))(shared))
-
-
 def _on_each(devices: tuple, tree: Any) -> Any:
     def place(leaf: Any) -> Array:
         if jax.dtypes.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key):
             return leaf
         leaf = np.asarray(leaf)
-        return jax.make_array_from_callback(leaf.shape, _sharding(devices), leaf.__getitem__)
+        return jax.make_array_from_callback(leaf.shape, sharding_over(devices), leaf.__getitem__)
 
     return jax.tree.map(place, tree)
 
