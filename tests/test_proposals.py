@@ -6,17 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import KEY, SEED, assert_right, assert_same, line_log_z, line_model
+from cases import KEY, SEED, assert_right, assert_same
 from jax.scipy.stats import norm
 from scipy import special, stats
 
 import jaxnest as jn
-from jaxnest.core import bridge, importance, stages
+from jaxnest.core import bridge, importance
 from jaxnest.core.settings import configure
+from jaxnest.core.slots import Samples
 from jaxnest.core.stages import blank_refinement
-from jaxnest.geometry.chart import Traits
+from jaxnest.geometry.chart import Chart, Traits
 from jaxnest.geometry.mixture import fit_mixture, mixture_log_density
-from jaxnest.numerics.staging import to_host
+from jaxnest.geometry.torus import blank_seam
 from jaxnest.results.lineages import Lineages
 
 COUNT = 4000
@@ -140,24 +141,22 @@ def test_a_straight_proposal_resumes_bit_for_bit(tmp_path):
     assert_same(jn.load(tmp_path / "state.npz", model).refinement.mixture, state.refinement.mixture)
 
 
-@pytest.mark.parametrize("may_keep", [True, False])
-@pytest.mark.filterwarnings("ignore::jaxnest.RunWarning")
-def test_a_fit_that_fails_does_not_replace_a_good_one(may_keep, monkeypatch):
-    model, best_fit = line_model(), importance.best_fit
-    state = jn.init(KEY, model, target_error=1e-4, max_evals=400_000)
-    while not state.refinement.num_draws:
-        state = jn.step(state, model)
+def test_ridges_of_unlike_directions_stay_straight():
+    """One Gaussian over them all is as wide as it is long."""
+    rng, none = np.random.default_rng(SEED), (False,) * 4
+    centres, turns, widths = model_of_ridges(3, 4, 1e-5).args
+    which = rng.integers(3, size=2 * COUNT)
+    points = centres[which] + np.einsum("nij,nj->ni", turns[which], rng.normal(0, widths[which]))
+    values = jax.vmap(ridges, (0, None, None, None))(points, centres, turns, widths)
+    own, others = Samples(points[:COUNT], values[:COUNT]), Samples(points[COUNT:], values[COUNT:])
+    seam, chart = blank_seam(none, jnp), Chart(none, none)
 
-    def far_too_wide(*args):
-        mixture, divergence = to_host(best_fit(*args))
-        return mixture._replace(frame=mixture.frame.scaled(10.0)), divergence
+    def divergence(mixture):
+        return np.mean(others[1] - importance.log_density(mixture, seam, others.points, chart))
 
-    monkeypatch.setattr(importance, "best_fit", far_too_wide)
-    if not may_keep:
-        monkeypatch.setattr(stages, "_LOG_FAR_WORSE", np.inf)
-    result = jn.resume(state, model)
-    assert (result.log_z_err < 5e-4) == may_keep
-    assert abs(result.log_z - line_log_z()) < 4.5 * result.log_z_err
+    best = importance.best_fit(own, *others, seam, chart, 22)[0]
+    bent = importance.fit(own, seam, np.array(none), 22, chart, 22)
+    assert divergence(best) < 0.2 and divergence(bent) > 1
 
 
 @pytest.mark.slow

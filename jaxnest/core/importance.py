@@ -5,7 +5,7 @@ fits unconstrained parameters exactly. Periodic axes are first cut at their `sea
 bends a ridge which is straight under a flat prior, so the axes of such a ridge stay as they are.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jaxnest.geometry.chart import Chart
 from jaxnest.geometry.ellipsoids import Ellipsoid
 from jaxnest.geometry.mixture import (
     Mixture,
+    blank_mixture,
     draw_white,
     fit_mixture,
     log_density_at_white,
@@ -30,6 +31,7 @@ from jaxnest.numerics.kernels import kernel
 from jaxnest.numerics.normal import in_support, log_normal_density, normal_cdf
 from jaxnest.numerics.randomness import open_uniform, subkey
 from jaxnest.numerics.sobol import even_uniform
+from jaxnest.numerics.staging import select
 
 # A component with fewer points than these fits their noise.
 _POINTS_PER_PARAMETER, _SPARE_POINTS = 3, 12
@@ -41,8 +43,8 @@ _LARGEST_WEIGHT = 100.0
 _HANDICAP = 1.1
 # A bend hardly matters to a posterior that is not this much longer than wide.
 _RIDGE_ASPECT = 3
-# In nats. Less says nothing of which space suits many components.
-_LEAST_GAIN_OF_STRAIGHT = 0.2
+# Less of the posterior on ridges is not worth another fit.
+_LEAST_RIDGE_SHARE = 0.1
 # A peak needs no draws of its own where the mixture reaches this share of its height.
 _COVERED = 0.5
 # Nor if they would be fewer than this share. Together, peaks get at most half.
@@ -86,38 +88,51 @@ def fit(
     return fit_mixture(position, log_target, seeding, count, num_used)._replace(straight=straight)
 
 
-def _on_ridge(frame: Ellipsoid) -> Array:
-    """For each axis, whether the others nearly fix it."""
-    return jnp.sum(frame.axes**2, axis=0) * jnp.sum(frame.inverse**2, axis=1) > _RIDGE_ASPECT**2
+def _on_ridges(mixture: Mixture) -> Array:
+    """For each axis, whether the others nearly fix it in a fair share of the components."""
+    frame, components = mixture.frame, mixture.components
+    variances = jnp.sum(matmul(components.axes, frame.axes) ** 2, axis=1)
+    precisions = jnp.sum(matmul(frame.inverse, components.inverse) ** 2, axis=2)
+    is_thin = variances * precisions > _RIDGE_ASPECT**2
+    return jnp.sum(mixture.weights[:, None] * is_thin, axis=0) > _LEAST_RIDGE_SHARE
+
+
+class _Search(NamedTuple):
+    size: Array
+    """Of the next fit to try, or 0 if there is none."""
+    straight: Array
+    best: tuple[Mixture, Array]
+    least_score: Array
 
 
 @kernel(4, 5)
 def best_fit(
     samples: Samples, others: Array, log_heights: Array, seam: Seam, chart: Chart, count: int
 ) -> tuple[Mixture, Array]:
-    """One Gaussian; one with its ridges kept straight; or `count` components in the better of those
-    spaces: whichever leaves the smallest weights at `others` of the posterior, where ln (L / Z) is
-    known.
+    """One Gaussian or `count` components, each also with its ridges kept straight: whichever leaves
+    the smallest weights at `others` of the posterior, where ln (L / Z) is known.
 
     Also the mean of those log weights. It is a divergence, so below 0 it shows that Z is too high.
     """
     is_flat = np.array(chart.uniform) & ~np.array(chart.periodic)
-    sizes = np.array([1] * (1 + int(is_flat.any())) + [count] * (count > 1), np.int32)
 
-    def try_fit(last: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], Any]:
-        straight, last_divergence = last
-        mixture = fit(samples, seam, straight, jnp.asarray(sizes)[index], chart, count)
+    def try_fit(search: _Search) -> _Search:
+        size, straight, best, least_score = search
+        mixture = fit(samples, seam, straight, size, chart, count)
         log_weights = log_heights - log_density(mixture, seam, others, chart)
-        divergence = jnp.mean(log_weights)
-        has_paid = divergence < last_divergence - _LEAST_GAIN_OF_STRAIGHT
-        straight = jnp.where(index == 0, is_flat & _on_ridge(mixture.frame), straight & has_paid)
         mean_weight = jnp.mean(jnp.fmin(jnp.exp(log_weights), _LARGEST_WEIGHT))
-        return (straight, divergence), ((mixture, divergence), mean_weight)
+        score = jnp.where(size > 1, _HANDICAP * mean_weight, mean_weight)
+        ridges = is_flat & _on_ridges(mixture) & ~straight.any()
+        return _Search(
+            size=jnp.where(ridges.any(), size, count * (size < count).astype(size.dtype)),
+            straight=ridges,
+            best=select(score < least_score, (mixture, jnp.mean(log_weights)), best),
+            least_score=jnp.minimum(score, least_score),
+        )
 
-    start = jnp.zeros(len(is_flat), bool), jnp.zeros((), log_heights.dtype)
-    fits, mean_weights = lax.scan(try_fit, start, jnp.arange(len(sizes)))[1]
-    best = jnp.argmin(jnp.where(sizes > 1, _HANDICAP * mean_weights, mean_weights))
-    return jax.tree.map(lambda each: each[best], fits)
+    blank, worst = blank_mixture(len(is_flat), count), jnp.full((), jnp.inf, log_heights.dtype)
+    start = _Search(jnp.int32(1), blank.straight, best=(blank, worst), least_score=worst)
+    return lax.while_loop(lambda search: search.size > 0, try_fit, start).best
 
 
 def _in_space_of(mixture: Mixture, peaks: Peaks) -> Peaks:

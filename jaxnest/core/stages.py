@@ -1,6 +1,5 @@
 """The final importance phase: draws from a mixture that is fitted to the samples."""
 
-import math
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -49,7 +48,7 @@ from jaxnest.geometry.mixture import Mixture, blank_mixture
 from jaxnest.geometry.peaks import NUM_PEAKS
 from jaxnest.geometry.surrogate import with_lessons
 from jaxnest.geometry.torus import blank_seam
-from jaxnest.numerics.arrays import float_dtype, map_marked_rows, map_used_rows, pad_rows
+from jaxnest.numerics.arrays import float_dtype, map_marked_rows, pad_rows
 from jaxnest.numerics.normal import log_normal_density
 from jaxnest.numerics.randomness import words_at
 from jaxnest.numerics.staging import array_module, branch, fetch, select, to_host
@@ -69,9 +68,6 @@ _REFUTING = 5
 _WRONG_UNIT = 3
 # Held-out samples that choose between two fits. One choice hardly flatters what the fit misses.
 _NUM_JUDGES = 512
-# The last fit stays if the new one doubles the weights of its own training samples. One that is
-# only a little worse there may reach farther.
-_LOG_FAR_WORSE = math.log(2)
 # Enough draws to tell their own error. Screened ones are so even that half of this will do.
 _FIRST_STAGE_IN_SLOTS = 2
 # A surrogate learns from the nested samples by this power of their weights, to know the outskirts.
@@ -209,30 +205,6 @@ def _with_peaks_weighed(state: State, refinement: Refinement, nested: Nested) ->
     return refinement._replace(peak_weights=weights)
 
 
-def _log_total_weight(state: State, refinement: Refinement, samples: Samples) -> Array:
-    """Over samples of the posterior, this grows with the variance of a draw."""
-    settings, proposal = state.settings, _proposal(state, refinement)
-    points, values = (each[:: -(-len(each) // settings.block)] for each in samples)
-
-    def log_density(points: Array) -> Array:
-        return importance.log_density(proposal, refinement.seam, points, settings.chart)
-
-    log_proposal = map_used_rows(log_density, points, len(points), settings.block)
-    return normalise(values - state.front.best - log_proposal)[0]
-
-
-def _unless_far_worse(state: State, new: Refinement, old: Refinement, own: Samples) -> Refinement:
-    """A fit can fail on what the draws have added, such as a thin ridge across the first."""
-
-    def loses() -> Array:
-        rise = _log_total_weight(state, new, own) - _log_total_weight(state, old, own)
-        return rise > _LOG_FAR_WORSE
-
-    has_drawn = old.num_draws > 0
-    kept = new._replace(mixture=old.mixture, peak_weights=old.peak_weights)
-    return select(branch(has_drawn, loses, lambda: has_drawn), kept, new)
-
-
 def _with_new_fit(state: State, refinement: Refinement, nested: Nested, found: Array) -> Refinement:
     settings, count = state.settings, len(refinement.mixture.weights)
     slots, held_out = refinement.slots, nested.lineages.held_out
@@ -247,7 +219,7 @@ def _with_new_fit(state: State, refinement: Refinement, nested: Nested, found: A
     new = _in_new_unit(
         state, refinement._replace(mixture=mixture), nested, found, fetch(divergence)
     )
-    return _unless_far_worse(state, _with_peaks_weighed(state, new, nested), refinement, training)
+    return _with_peaks_weighed(state, new, nested)
 
 
 def _with_past_noted(refinement: Refinement, past: Estimate) -> Refinement:
