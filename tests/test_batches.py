@@ -71,13 +71,13 @@ def test_a_run_that_added_live_points_does_not_widen_a_batch_beyond_the_memory(
 ):
     usual, long = to_host((line_result, jn.run(KEY, line_model(), num_live=1600)))
 
-    def gather():
-        return collect.collect([(run, len(run.log_weights)) for run in (usual, long)], 2, 400)
+    def gather(most_bytes):
+        runs = [(run, len(run.log_weights)) for run in (usual, long)]
+        return collect.collect(runs, 2, 400, most_bytes / collect._SHARE_FOR_LONG_RUNS)
 
     monkeypatch.setattr(collect, "_TRIM_ABOVE_BYTES", 0)
-    assert gather().num_samples[1] == long.num_samples
-    monkeypatch.setattr(collect, "available_bytes", lambda: 1000)
-    batch = gather()
+    assert gather(np.inf).num_samples[1] == long.num_samples
+    batch = gather(sum(leaf.nbytes for leaf in jax.tree.leaves(usual)))
     short = batch[1]
     assert batch.log_weights.shape[1] < 0.4 * long.num_samples
     assert batch.num_samples[0] == usual.num_samples
@@ -200,6 +200,8 @@ resumed = jn.run(KEY, model, checkpoint=f"{folder}/0.npz", **options)
 jn.drivers.memory.available_bytes = lambda: (1e6, 1e12)[rank]
 with pytest.raises(MemoryError):
     jn.run(KEY, model, **options | {"num_live": 1000})
+with pytest.raises(MemoryError):
+    jn.run_many(KEY, model, 1000, **CHEAP)
 print(json.dumps(float(resumed.log_z)))
 """
 

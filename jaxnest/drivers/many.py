@@ -19,7 +19,13 @@ from jaxnest.drivers.compiling import compile_ahead
 from jaxnest.drivers.cores import num_cores
 from jaxnest.drivers.dispatch import read_model
 from jaxnest.drivers.host import HostDriver, on_host
-from jaxnest.drivers.memory import check_run_fits, runs_that_fit, sample_bytes, with_modest_room
+from jaxnest.drivers.memory import (
+    available_to,
+    check_run_fits,
+    runs_that_fit,
+    sample_bytes,
+    with_modest_room,
+)
 from jaxnest.drivers.precision import runs_in_float64, warn_if_data_is_rounded
 from jaxnest.drivers.processes import least_of_hosts
 from jaxnest.drivers.progress import progress_bar, reject_when_traced
@@ -192,20 +198,21 @@ def run_many(
     evaluator, under_trace = read_model(first_model, (key, stacked))
     devices = check_devices(jax.devices() if devices is None else devices)
     in_python = isinstance(evaluator, PythonEvaluator)
+    shared_by = None if in_python else devices
+    available = available_to(shared_by)
     x64 = runs_in_float64(model, options.get("sampler")) if in_python else float_dtype() == "f8"
     with jax.enable_x64(bool(x64)):
         settings, goals = configure(evaluator.traits, options)
         settings = settings if under_trace else with_modest_room(settings)
-        check_run_fits(evaluator, settings)
+        check_run_fits(evaluator, settings, available)
         least_rows = (
             settings.result_size if under_trace else settings.pool_size + settings.num_slots
         )
-        require_room(num_runs * least_rows * sample_bytes(evaluator, settings), num_runs)
+        require_room(num_runs * least_rows * sample_bytes(evaluator, settings), num_runs, available)
         may_shrink, on_cpu = chunk_size is None, not in_lockstep(devices)
         if chunk_size is None:
             at_once = min(num_runs, num_cores()) if on_cpu else num_runs
-            chunk_size = runs_that_fit(evaluator, settings, at_once)
-            chunk_size = chunk_size if in_python else least_of_hosts(chunk_size, devices)
+            chunk_size = least_of_hosts(runs_that_fit(evaluator, settings, at_once), shared_by)
     chunk_size = whole_number("chunk_size", chunk_size)
 
     seeds = to_host(_seeds(key, num_runs))
@@ -223,6 +230,6 @@ def run_many(
         chunks = Chunks(devices=devices, size=chunk_size, may_shrink=may_shrink)
         runs = _runs_on_devices(seeds, stack, goals, settings, chunks)
     with closing(runs), progress_bar(progress, unit=" runs", total=num_runs) as bar:  # type: ignore[type-var]
-        results = collect(_with_bar(runs, bar), num_runs, settings.num_live)
+        results = collect(_with_bar(runs, bar), num_runs, settings.num_live, available)
     warn_about(results)
     return results

@@ -49,7 +49,7 @@ def available_bytes() -> float:
         return physical
 
 
-def _available_to(devices: tuple | None) -> float:
+def available_to(devices: tuple | None) -> float:
     """Hosts may differ in memory, but must all decide alike."""
     if not spans_processes(devices):
         return available_bytes()
@@ -57,8 +57,7 @@ def _available_to(devices: tuple | None) -> float:
     return 1e6 * least_of_hosts(megabytes, devices)
 
 
-def require_memory(needed: float, what: str, remedy: str, devices: tuple | None = None) -> None:
-    available = _available_to(devices)
+def require_memory(needed: float, available: float, what: str, remedy: str) -> None:
     if needed > available:
         raise MemoryError(
             f"{what} would need about {needed / 1e9:,.1f} GB, "
@@ -97,15 +96,14 @@ def _evaluate(model: TracedModel, points: Any, spread: Spread) -> Any:
         return model.log_likelihoods(points, spread)
 
 
-def likelihood_bytes(model: Any, settings: Settings, copies: int = 1) -> int:
+def likelihood_bytes(model: Any, settings: Settings, available: float, copies: int = 1) -> int:
     """The temporaries of the largest batch of evaluations; 0 if all copies are plainly small."""
     if not isinstance(model, TracedModel):
         return 0
     size = settings.refine_batch if settings.num_slots else settings.num_live
     size, spread = max(size, settings.round_size), Spread(batch_size=settings.batch_size)
     largest = max(program.largest_array for program in model.programs) * float_dtype().itemsize
-    plainly_small = _PLAINLY_SMALL * _available_to(settings.devices)
-    if copies * largest * min(size, spread.batch_size or size) < plainly_small:
+    if copies * largest * min(size, spread.batch_size or size) < _PLAINLY_SMALL * available:
         return 0
     # XLA may fuse a large array away, so only the compiled program can tell.
     points = jax.ShapeDtypeStruct((size, settings.ndim), float_dtype())
@@ -121,7 +119,8 @@ def _that_fit(needed: float) -> int:
 def runs_that_fit(model: Any, settings: Settings, most_runs: int) -> int:
     """A first guess, from one run's record and likelihood."""
     own = run_bytes(model, settings)
-    return _that_fit(own + likelihood_bytes(model, settings, min(most_runs, _that_fit(own))))
+    copies = min(most_runs, _that_fit(own))
+    return _that_fit(own + likelihood_bytes(model, settings, available_bytes(), copies))
 
 
 def runs_that_fit_program(compiled: Any, num_runs: int) -> int:
@@ -134,8 +133,8 @@ def runs_that_fit_program(compiled: Any, num_runs: int) -> int:
 
 
 def run_fits(model: Any, settings: Settings) -> bool:
-    needed = run_bytes(model, settings) + likelihood_bytes(model, settings)
-    return needed <= _available_to(settings.devices)
+    available = available_to(settings.devices)
+    return run_bytes(model, settings) + likelihood_bytes(model, settings, available) <= available
 
 
 def _record_bytes(settings: Settings) -> int:
@@ -156,25 +155,27 @@ def with_modest_room(settings: Settings) -> Settings:
 
 def next_room(model: Any, settings: Settings) -> int | None:
     """A larger `max_samples`, or None if the memory has none to give."""
+    available = available_to(settings.devices)
     for factor in (1.25,) if may_thin(settings) else (2, 1.25):
         larger = replace(settings, max_samples=math.ceil(factor * settings.max_samples))
-        if run_bytes(model, larger) <= _available_to(settings.devices):
+        if run_bytes(model, larger) <= available:
             return larger.max_samples
     return None
 
 
-def check_run_fits(model: Any, settings: Settings) -> None:
+def check_run_fits(model: Any, settings: Settings, available: float | None = None) -> None:
+    available = available_to(settings.devices) if available is None else available
     require_memory(
         run_bytes(model, settings),
+        available,
         f"A run with {settings.num_live:,} live points and room for "
         f"{settings.result_size:,} samples in {settings.ndim} dimensions",
         "Lower num_live, max_samples or target_ess and merge several runs, or have the prior "
         "return fewer derived values.",
-        settings.devices,
     )
     require_memory(
-        likelihood_bytes(model, settings),
+        likelihood_bytes(model, settings, available),
+        available,
         "One batch of likelihood evaluations",
         "Set batch_size to evaluate fewer points at once, or give the likelihood smaller arrays.",
-        settings.devices,
     )
