@@ -44,6 +44,8 @@ _MOST_TRAINING_LIVE_POINTS, _MOST_TRAINING_POINTS = 4 * DEFAULT_NUM_LIVE, 16_000
 _MOST_TRAINING_NUMBERS = 6_000_000
 # Larger blocks are no faster, and a mixture's density takes memory for each of their rows.
 _LARGEST_BLOCK = 4800
+# In more, the samples hardly fix a taper's frame, and a traced run would pay for it at each draw.
+_MOST_TAPERED_DIMENSIONS = 64
 # A surrogate cannot learn the curvatures of more from the points of a few rounds.
 _MOST_FRUGAL_DIMENSIONS = 64
 # Smaller rounds cannot tell whether a surrogate serves them, and would train it too often.
@@ -136,6 +138,11 @@ class Settings:
         size = int(min(self.num_live, _MOST_TRAINING_LIVE_POINTS) * each)
         most = min(_MOST_TRAINING_POINTS, _MOST_TRAINING_NUMBERS // self.ndim)
         return min(size, max(most, 10 * self.ndim))
+
+    @property
+    def tapers(self) -> bool:
+        """Whether the final phase looks for a funnel."""
+        return 1 < self.ndim <= _MOST_TAPERED_DIMENSIONS
 
     @property
     def tunes_itself(self) -> bool:

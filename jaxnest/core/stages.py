@@ -47,6 +47,7 @@ from jaxnest.geometry.chart import Chart
 from jaxnest.geometry.mixture import Mixture, blank_mixture
 from jaxnest.geometry.peaks import NUM_PEAKS
 from jaxnest.geometry.surrogate import with_lessons
+from jaxnest.geometry.taper import blank_taper
 from jaxnest.geometry.torus import blank_seam
 from jaxnest.numerics.arrays import float_dtype, map_marked_rows, pad_rows
 from jaxnest.numerics.normal import log_normal_density
@@ -92,6 +93,7 @@ def blank_refinement(settings: Settings, xp: Any) -> Refinement:
     none, no = xp.zeros((), np.int32), xp.zeros((), bool)
     return Refinement(
         mixture=blank_mixture(settings.ndim, importance.num_components(settings), xp),
+        taper=blank_taper(settings.ndim, xp) if settings.tapers else None,
         peak_weights=zeros(NUM_PEAKS),
         seam=blank_seam(settings.chart.periodic, xp),
         log_unit=zeros(),
@@ -120,11 +122,22 @@ def _effective_size(weights: Array) -> Array:
     return by_effective_size(weights).sum()
 
 
+def _is_known_empty(marks: Array) -> bool:
+    """The host can leave out what a traced run must keep."""
+    return array_module(marks) is np and not marks.any()
+
+
+def _fitted(refinement: Refinement) -> Mixture:
+    taper = refinement.taper
+    is_plain = taper is None or _is_known_empty(fetch(taper.axis))
+    return refinement.mixture if is_plain else refinement.mixture._replace(taper=taper)
+
+
 def _proposal(state: State, refinement: Refinement) -> Mixture:
     weights = fetch(refinement.peak_weights)
-    if state.scouting is None or (array_module(weights) is np and not weights.any()):
-        return refinement.mixture
-    return importance.with_peaks(refinement.mixture, state.scouting.peaks, weights)
+    if state.scouting is None or _is_known_empty(weights):
+        return _fitted(refinement)
+    return importance.with_peaks(_fitted(refinement), state.scouting.peaks, weights)
 
 
 def _in_new_unit(
@@ -193,7 +206,7 @@ def _new_screen(state: State, refinement: Refinement, nested: Nested) -> Screen:
 def _with_peaks_weighed(state: State, refinement: Refinement, nested: Nested) -> Refinement:
     if (scouting := state.scouting) is None:
         return refinement
-    mixture, unit = refinement.mixture, refinement.log_unit
+    mixture, unit = _fitted(refinement), refinement.log_unit
     log_z = (state.front.best + nested.log_z + unit).astype(unit.dtype)
     weights = branch(
         (scouting.peaks.height > -np.inf).any(),
@@ -213,12 +226,14 @@ def _with_new_fit(state: State, refinement: Refinement, nested: Nested, found: A
     training = resampled([(s, by_effective_size(w)) for s, w in sources], settings.training_size)
     others, values = samples_of(state, nested.weights * held_out, _NUM_JUDGES)
     log_heights = (values - state.front.best - nested.log_z).astype(values.dtype)
+    funnel = importance.funnel_in(training, settings.chart) if settings.tapers else None
+    funnel = None if funnel is None or _is_known_empty(funnel) else funnel
     mixture, divergence = importance.best_fit(
-        training, others, log_heights, refinement.seam, settings.chart, count
+        training, others, log_heights, refinement.seam, settings.chart, count, funnel
     )
-    new = _in_new_unit(
-        state, refinement._replace(mixture=mixture), nested, found, fetch(divergence)
-    )
+    taper = mixture.taper or (blank_taper(settings.ndim, np) if settings.tapers else None)
+    new = refinement._replace(mixture=mixture._replace(taper=None), taper=taper)
+    new = _in_new_unit(state, new, nested, found, fetch(divergence))
     return _with_peaks_weighed(state, new, nested)
 
 

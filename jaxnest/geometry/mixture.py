@@ -14,6 +14,7 @@ from jaxnest.geometry.ellipsoids import (
     squared_norms,
 )
 from jaxnest.geometry.factors import cholesky_with_inverse
+from jaxnest.geometry.taper import Taper
 from jaxnest.numerics.arrays import diagonal_of, float_dtype, matmul, pad_rows, read_rows, rows
 from jaxnest.numerics.randomness import to_gaussian
 from jaxnest.numerics.sums import running_sum, sum_short_axis, sums
@@ -44,6 +45,8 @@ class Mixture(NamedTuple):
     weights: Array
     straight: Array
     """The axes on which it lies in the unit cube. On the others, the prior is a standard normal."""
+    taper: Taper | None = None
+    """With this, it lies in the tube that the taper makes of that space."""
 
 
 def _widening(ndim: int) -> float:

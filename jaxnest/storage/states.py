@@ -76,6 +76,7 @@ def write_state(
         arrays |= named_fields(members.SLOTS, refinement.slots)
         scratch["proposal"] = jax.tree.leaves(_proposal_of(refinement))
         scratch["straight"] = [refinement.mixture.straight]
+        scratch["taper"] = jax.tree.leaves(refinement.taper)
         if len(refinement.seam.shear.there):
             scratch["shear"] = list(refinement.seam.shear)
         if refinement.screen is not None:
@@ -138,7 +139,8 @@ def _saved_refinement(header: dict[str, Any], arrays: dict[str, Any], settings: 
         none = [saved.mixture.straight]
         (straight,) = _saved_scratch("straight", header, arrays, none) or none
         mixture = proposal[0]._replace(straight=straight)
-        saved = saved._replace(mixture=mixture, seam=Seam(shear, proposal[1]))
+        taper = _saved_scratch("taper", header, arrays, saved.taper) or saved.taper
+        saved = saved._replace(mixture=mixture, taper=taper, seam=Seam(shear, proposal[1]))
     if proposal is False or screen is False:  # the draws so far count, and a new fit goes on
         return saved._replace(stage_is_open=np.zeros((), bool))  # type: ignore[arg-type]
     return saved._replace(screen=screen)
