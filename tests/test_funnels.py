@@ -9,7 +9,7 @@ from scipy import stats
 from test_necks import Y, log_z_of, model_of
 
 import jaxnest as jn
-from jaxnest.core import importance
+from jaxnest.core import fits, importance
 from jaxnest.core.slots import Samples
 from jaxnest.geometry import taper
 from jaxnest.geometry.chart import Chart
@@ -35,7 +35,7 @@ def funnel(kind, count=COUNT, seed=SEED):
 
 def fitted(kind, axis=LAST_AXIS):
     others, seam = funnel(kind, seed=SEED + 1), blank_seam(CHART.periodic, jnp)
-    return importance.best_fit(funnel(kind), *others, seam, CHART, COMPONENTS, axis)
+    return fits.best_fit(funnel(kind), *others, seam, CHART, COMPONENTS, axis)
 
 
 @pytest.mark.parametrize("is_in_cube", [False, True])
@@ -52,7 +52,7 @@ def test_a_taper_can_be_undone_and_knows_its_volume(is_in_cube):
 
 @pytest.mark.parametrize("kind", ["all narrow", "about a mean", "tilted"])
 def test_a_funnel_is_found_and_fitted(kind):
-    np.testing.assert_array_equal(importance.funnel_in(funnel(kind), CHART), LAST_AXIS)
+    np.testing.assert_array_equal(fits.funnel_in(funnel(kind), CHART), LAST_AXIS)
     divergence, without = (fitted(kind, LAST_AXIS & flag)[1] for flag in (True, False))
     assert divergence < 0.2 and without > 1
 
@@ -64,7 +64,7 @@ def test_other_posteriors_show_no_funnel():
     some_unknown = np.where(points[:, 0] > 5, -np.inf, far_in_the_tail)
     with np.errstate(invalid="ignore"):
         for values in far_in_the_tail, some_unknown, np.full(COUNT, -np.inf):
-            assert not importance.funnel_in(Samples(points, values), CHART).any()
+            assert not fits.funnel_in(Samples(points, values), CHART).any()
 
 
 def test_a_peak_beside_a_funnel_keeps_its_shape():

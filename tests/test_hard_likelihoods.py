@@ -15,7 +15,7 @@ from scipy import special, stats
 
 import jaxnest as jn
 from jaxnest import Status
-from jaxnest.core import importance
+from jaxnest.core import fits, importance
 from jaxnest.core.slots import Samples
 from jaxnest.geometry.chart import Chart
 from jaxnest.geometry.torus import blank_seam
@@ -157,7 +157,7 @@ def test_draws_from_a_thin_fit_have_true_weights():
     for turn in stats.special_ortho_group.rvs(10, 8, random_state=rng):
         points = jnp.array((rng.normal(size=(2000, 10)) * widths) @ turn)
         draws = importance.draw(
-            importance.fit(
+            fits.fit(
                 Samples(points, jnp.full(2000, -np.inf)), seam, np.zeros(10, bool), 1, chart, 1
             ),
             seam,

@@ -11,7 +11,7 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import jaxnest as jn
-from jaxnest.core import bridge, hills, importance, path_starts, scouts, settings
+from jaxnest.core import bridge, fits, hills, path_starts, scouts, settings
 from jaxnest.core.slots import Samples, rescaled
 from jaxnest.geometry import peaks
 from jaxnest.geometry.chart import Chart
@@ -166,7 +166,7 @@ def test_a_fit_tells_by_how_much_the_nested_evidence_is_too_high(excess):
     log_heights = np.sum(norm.logpdf(others, mean, width) - norm.logpdf(others), axis=1) - excess
     seam, chart = blank_seam(flat, jnp), Chart(flat, (True, True))
     samples = Samples(points, jnp.full(len(points), -np.inf))
-    divergence = importance.best_fit(samples, others, log_heights, seam, chart, 1)[1]
+    divergence = fits.best_fit(samples, others, log_heights, seam, chart, 1)[1]
     assert divergence == pytest.approx(-excess, abs=0.1)
 
 

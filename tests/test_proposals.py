@@ -11,7 +11,7 @@ from jax.scipy.stats import norm
 from scipy import special, stats
 
 import jaxnest as jn
-from jaxnest.core import bridge, importance
+from jaxnest.core import bridge, fits, importance
 from jaxnest.core.settings import configure
 from jaxnest.core.slots import Samples
 from jaxnest.core.stages import blank_refinement
@@ -123,7 +123,7 @@ def model_of_ridges(count, ndim, thickness):
 @pytest.mark.parametrize("may_be_straight", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_a_thin_ridge_under_a_flat_prior_stays_straight(may_be_straight, monkeypatch, request):
     if not may_be_straight:
-        monkeypatch.setattr(importance, "_RIDGE_ASPECT", np.inf)
+        monkeypatch.setattr(fits, "_RIDGE_ASPECT", np.inf)
         jax.clear_caches()
         request.addfinalizer(jax.clear_caches)
     result = jn.run(KEY, model_of_ridges(1, 2, 1e-7))
@@ -154,8 +154,8 @@ def test_ridges_of_unlike_directions_stay_straight():
     def divergence(mixture):
         return np.mean(others[1] - importance.log_density(mixture, seam, others.points, chart))
 
-    best = importance.best_fit(own, *others, seam, chart, 22)[0]
-    bent = importance.fit(own, seam, np.array(none), 22, chart, 22)
+    best = fits.best_fit(own, *others, seam, chart, 22)[0]
+    bent = fits.fit(own, seam, np.array(none), 22, chart, 22)
     assert divergence(best) < 0.2 and divergence(bent) > 1
 
 

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxnest.core import importance
+from jaxnest.core import fits
 from jaxnest.core.bridge import DOUBT, refined_estimate
 from jaxnest.core.goals import SURPRISE, draws_allowed, most_annealing_evals, wanted_error
 from jaxnest.core.nested import by_effective_size, weigh_nested
@@ -83,7 +83,7 @@ def blank_annealing(settings: Settings, xp: Any) -> Annealing:
         log_steps=math.log(_FIRST_STEP) - places,
         num_moves=none + _FIRST_MOVES,
     )
-    count = min(importance.num_components(settings), _MOST_MODES)
+    count = min(fits.num_components(settings), _MOST_MODES)
     num_backward = settings.num_paths - settings.refine_batch
     return Annealing(
         is_due=no,

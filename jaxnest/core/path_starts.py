@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxnest.core import importance
+from jaxnest.core import fits
 from jaxnest.core.annealing import course_of
 from jaxnest.core.bridge import refined_estimate, summed_excess
 from jaxnest.core.nested import by_effective_size, nested_samples, resampled, weigh_nested
@@ -112,7 +112,7 @@ def opened(state: State, points: Array, answer: tuple[Array, Array], starts: Sam
     samples = Samples(points, xp.full(len(points), -np.inf, points.dtype))
     modes = branch(
         has_modes,
-        lambda: importance.fit(
+        lambda: fits.fit(
             samples, seam, annealing.paths.modes.straight, num_modes, settings.chart, count
         ),
         lambda: jax.tree.map(xp.zeros_like, annealing.paths.modes),

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxnest.core import importance, screening
+from jaxnest.core import fits, importance, screening
 from jaxnest.core.bridge import (
     bare_estimate,
     foreseen_heavy,
@@ -92,7 +92,7 @@ def blank_refinement(settings: Settings, xp: Any) -> Refinement:
 
     none, no = xp.zeros((), np.int32), xp.zeros((), bool)
     return Refinement(
-        mixture=blank_mixture(settings.ndim, importance.num_components(settings), xp),
+        mixture=blank_mixture(settings.ndim, fits.num_components(settings), xp),
         taper=blank_taper(settings.ndim, xp) if settings.tapers else None,
         peak_weights=zeros(NUM_PEAKS),
         seam=blank_seam(settings.chart.periodic, xp),
@@ -226,9 +226,9 @@ def _with_new_fit(state: State, refinement: Refinement, nested: Nested, found: A
     training = resampled([(s, by_effective_size(w)) for s, w in sources], settings.training_size)
     others, values = samples_of(state, nested.weights * held_out, _NUM_JUDGES)
     log_heights = (values - state.front.best - nested.log_z).astype(values.dtype)
-    funnel = importance.funnel_in(training, settings.chart) if settings.tapers else None
+    funnel = fits.funnel_in(training, settings.chart) if settings.tapers else None
     funnel = None if funnel is None or _is_known_empty(funnel) else funnel
-    mixture, divergence = importance.best_fit(
+    mixture, divergence = fits.best_fit(
         training, others, log_heights, refinement.seam, settings.chart, count, funnel
     )
     taper = mixture.taper or (blank_taper(settings.ndim, np) if settings.tapers else None)

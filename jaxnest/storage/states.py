@@ -134,14 +134,17 @@ def _saved_refinement(header: dict[str, Any], arrays: dict[str, Any], settings: 
     saved = saved._replace(slots=Slots(**fields_by_name(members.SLOTS, arrays)))
     proposal = _saved_scratch("proposal", header, arrays, _proposal_of(saved))
     screen = saved.screen and _saved_scratch("screen", header, arrays, saved.screen)
+    had_taper = "taper" in header["scratch"]
+    taper = _saved_scratch("taper", header, arrays, saved.taper) if had_taper else None
     if proposal is not False:  # saved peaks and paths lie in the space of this seam
         shear = _saved_scratch("shear", header, arrays, saved.seam.shear) or saved.seam.shear
         none = [saved.mixture.straight]
         (straight,) = _saved_scratch("straight", header, arrays, none) or none
         mixture = proposal[0]._replace(straight=straight)
-        taper = _saved_scratch("taper", header, arrays, saved.taper) or saved.taper
-        saved = saved._replace(mixture=mixture, taper=taper, seam=Seam(shear, proposal[1]))
-    if proposal is False or screen is False:  # the draws so far count, and a new fit goes on
+        seam = Seam(shear, proposal[1])
+        saved = saved._replace(mixture=mixture, taper=taper or saved.taper, seam=seam)
+    # The draws so far count, and a new fit goes on.
+    if any(part is False for part in (proposal, screen, taper)):
         return saved._replace(stage_is_open=np.zeros((), bool))  # type: ignore[arg-type]
     return saved._replace(screen=screen)
 
