@@ -133,12 +133,11 @@ def test_the_first_guess_of_a_chunk_counts_a_likelihood_that_is_small_alone(monk
     def hungry(u):
         return jnp.sort(jnp.sin(u[0] * jnp.arange(20_000.0)))[::7].sum()
 
-    monkeypatch.setattr(memory, "available_bytes", lambda: 18e9)
     monkeypatch.setattr(TracedModel, "block", lambda self, count: count)
     model = read_model(jn.Model(hungry, jn.priors.UnitCube(2)), ())[0]
     settings, _ = configure(model.traits, {})
     one_array = 8 * 20_000 * settings.refine_batch
-    assert 18e9 / 20 < memory.runs_that_fit(model, settings, 1000) * one_array < 18e9 / 4
+    assert 18e9 / 20 < memory.runs_that_fit(model, settings, 1000, 18e9) * one_array < 18e9 / 4
 
 
 def test_a_heavy_likelihood_is_compiled_to_learn_its_memory_and_then_runs(monkeypatch):

@@ -212,7 +212,8 @@ def run_many(
         may_shrink, on_cpu = chunk_size is None, not in_lockstep(devices)
         if chunk_size is None:
             at_once = min(num_runs, num_cores()) if on_cpu else num_runs
-            chunk_size = least_of_hosts(runs_that_fit(evaluator, settings, at_once), shared_by)
+            fitting = runs_that_fit(evaluator, settings, at_once, available)
+            chunk_size = least_of_hosts(fitting, shared_by)  # their cores may differ
     chunk_size = whole_number("chunk_size", chunk_size)
 
     seeds = to_host(_seeds(key, num_runs))

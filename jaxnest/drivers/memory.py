@@ -112,15 +112,15 @@ def likelihood_bytes(model: Any, settings: Settings, available: float, copies: i
     return threads * getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)
 
 
-def _that_fit(needed: float) -> int:
-    return int(min(max(_SHARE_FOR_RUNS * available_bytes() / needed, 1), _MAX_RUNS_AT_ONCE))
+def _that_fit(needed: float, available: float) -> int:
+    return int(min(max(_SHARE_FOR_RUNS * available / needed, 1), _MAX_RUNS_AT_ONCE))
 
 
-def runs_that_fit(model: Any, settings: Settings, most_runs: int) -> int:
+def runs_that_fit(model: Any, settings: Settings, most_runs: int, available: float) -> int:
     """A first guess, from one run's record and likelihood."""
     own = run_bytes(model, settings)
-    copies = min(most_runs, _that_fit(own))
-    return _that_fit(own + likelihood_bytes(model, settings, available_bytes(), copies))
+    copies = min(most_runs, _that_fit(own, available))
+    return _that_fit(own + likelihood_bytes(model, settings, available, copies), available)
 
 
 def runs_that_fit_program(compiled: Any, num_runs: int) -> int:
@@ -128,8 +128,9 @@ def runs_that_fit_program(compiled: Any, num_runs: int) -> int:
     if (analysis := compiled.memory_analysis()) is None:
         return num_runs
     needed = analysis.temp_size_in_bytes + analysis.output_size_in_bytes
-    is_safe = needed <= _MOST_SHARE_FOR_RUNS * available_bytes()
-    return num_runs if is_safe else _that_fit(needed / num_runs)
+    available = available_bytes()
+    is_safe = needed <= _MOST_SHARE_FOR_RUNS * available
+    return num_runs if is_safe else _that_fit(needed / num_runs, available)
 
 
 def run_fits(model: Any, settings: Settings) -> bool:
