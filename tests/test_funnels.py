@@ -69,7 +69,7 @@ def test_other_posteriors_show_no_funnel():
 
 def test_a_peak_beside_a_funnel_keeps_its_shape():
     mixture, peaks, width = fitted("tilted")[0], blank_peaks(NDIM, np), 0.003
-    assert mixture.taper.axis.any()
+    assert mixture.space.taper.axis.any()
     peaks = peaks._replace(
         shape=peaks.shape.scaled(width)._replace(centre=peaks.shape.centre + 0.5)
     )
@@ -89,8 +89,8 @@ def test_a_run_in_a_long_neck_is_precise_and_resumes_bit_for_bit(tmp_path):
         state = jn.step(state, model)
     jn.save(tmp_path / "state.npz", state)
     saved = jn.load(tmp_path / "state.npz", model)
-    assert state.refinement.taper.axis.any()
-    assert_same(saved.refinement.taper, state.refinement.taper)
+    assert state.refinement.mixture.space.taper.axis.any()
+    assert_same(saved.refinement.mixture, state.refinement.mixture)
     result = jn.resume(state, model)
     assert_same(result, jn.resume(saved, model))
     assert_right(result, log_z_of(FEW))

@@ -18,6 +18,7 @@ from jaxnest import Status
 from jaxnest.core import fits, importance
 from jaxnest.core.slots import Samples
 from jaxnest.geometry.chart import Chart
+from jaxnest.geometry.space import Space
 from jaxnest.geometry.torus import blank_seam
 
 pytestmark = [
@@ -156,15 +157,9 @@ def test_draws_from_a_thin_fit_have_true_weights():
     seam, words = blank_seam(chart.periodic, jnp), jax.random.key_data(KEY)
     for turn in stats.special_ortho_group.rvs(10, 8, random_state=rng):
         points = jnp.array((rng.normal(size=(2000, 10)) * widths) @ turn)
-        draws = importance.draw(
-            fits.fit(
-                Samples(points, jnp.full(2000, -np.inf)), seam, np.zeros(10, bool), 1, chart, 1
-            ),
-            seam,
-            words,
-            chart,
-            50_000,
-        )
+        samples = Samples(points, jnp.full(2000, -np.inf))
+        mixture = fits.fit(samples, seam, Space(np.zeros(10, bool)), 1, chart, 1)
+        draws = importance.draw(mixture, seam, words, chart, 50_000)
         x = np.asarray(draws.points, float)
         log_ratio = (stats.norm.logpdf(x @ turn.T, 0, widths) - stats.norm.logpdf(x)).sum(axis=1)
         weights = np.exp(log_ratio - np.asarray(draws.log_density))

@@ -17,6 +17,7 @@ from jaxnest.core.slots import Samples
 from jaxnest.core.stages import blank_refinement
 from jaxnest.geometry.chart import Chart, Traits
 from jaxnest.geometry.mixture import fit_mixture, mixture_log_density
+from jaxnest.geometry.space import Space
 from jaxnest.geometry.torus import blank_seam
 from jaxnest.results.lineages import Lineages
 
@@ -136,7 +137,7 @@ def test_a_straight_proposal_resumes_bit_for_bit(tmp_path):
     state = jn.init(KEY, model, target_error=2e-4)
     while not state.refinement.num_draws:
         state = jn.step(state, model)
-    assert state.refinement.mixture.straight.all()
+    assert state.refinement.mixture.space.straight.all()
     jn.save(tmp_path / "state.npz", state)
     assert_same(jn.load(tmp_path / "state.npz", model).refinement.mixture, state.refinement.mixture)
 
@@ -155,7 +156,7 @@ def test_ridges_of_unlike_directions_stay_straight():
         return np.mean(others[1] - importance.log_density(mixture, seam, others.points, chart))
 
     best = fits.best_fit(own, *others, seam, chart, 22)[0]
-    bent = fits.fit(own, seam, np.array(none), 22, chart, 22)
+    bent = fits.fit(own, seam, Space(np.array(none)), 22, chart, 22)
     assert divergence(best) < 0.2 and divergence(bent) > 1
 
 

@@ -1,20 +1,17 @@
 """Fitting the proposal of the final phase, and choosing among the fits."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnest.core.importance import log_density, log_prior_at, position_of, to_tube
+from jaxnest.core.importance import log_density
 from jaxnest.core.settings import Settings
 from jaxnest.core.slots import Samples
 from jaxnest.geometry.chart import Chart
-from jaxnest.geometry.mixture import (
-    Mixture,
-    blank_mixture,
-    fit_mixture,
-)
+from jaxnest.geometry.mixture import Mixture, blank_mixture, fit_mixture
+from jaxnest.geometry.space import Space
 from jaxnest.geometry.taper import Taper, axis_of_funnel, blank_taper, fit_taper
 from jaxnest.geometry.torus import Seam
 from jaxnest.numerics.arrays import matmul
@@ -42,28 +39,24 @@ def num_components(settings: Settings) -> int:
     return min(max(affordable, 1), _MAX_COMPONENTS)
 
 
+def blank_fit(settings: Settings, xp: Any) -> Mixture:
+    blank = blank_mixture(settings.ndim, num_components(settings), xp)
+    return blank.with_taper(blank_taper(settings.ndim, xp)) if settings.tapers else blank
+
+
 @kernel(4, 5)
 def fit(
-    samples: Samples,
-    seam: Seam,
-    straight: Array,
-    num_used: Array,
-    chart: Chart,
-    count: int,
-    taper: Taper | None = None,
+    samples: Samples, seam: Seam, space: Space, num_used: Array, chart: Chart, count: int
 ) -> Mixture:
     """A mixture with room for `count` components. An ln L that is not known is given as -inf."""
+    position, log_prior = space.enter(samples.points, seam, chart)
+    log_target = samples.log_likelihood - jnp.max(samples.log_likelihood) + log_prior
     normal = chart.to_normal(samples.points, seam)
-    position = jnp.where(straight, samples.points, normal)
-    heights = samples.log_likelihood - jnp.max(samples.log_likelihood)
     # The cube shows the gaps between modes best, but a far tail has no floats there.
     seeding = jnp.where(jnp.array(chart.normal), normal / 4, normal_cdf(normal))
-    tube, log_volume = to_tube(taper, position)
-    if taper is not None:
-        seeding = jnp.where(taper.axis.any(), tube / jnp.std(tube, axis=0), seeding)
-    log_target = heights + log_prior_at(position, straight) + log_volume
-    mixture = fit_mixture(tube, log_target, seeding, count, num_used)
-    return mixture._replace(straight=straight, taper=taper)
+    if space.taper is not None:
+        seeding = jnp.where(space.taper.axis.any(), position / jnp.std(position, axis=0), seeding)
+    return fit_mixture(position, log_target, seeding, count, num_used)._replace(space=space)
 
 
 def _on_ridges(mixture: Mixture) -> Array:
@@ -111,18 +104,20 @@ def best_fit(
     no_taper = None if funnel is None else blank_taper(len(is_flat))
     has_funnel = np.False_ if funnel is None else funnel.any()
 
-    def taper_of(search: _Search) -> Taper | None:
+    def space_of(search: _Search) -> Space:
+        plain = Space(search.straight)
         if funnel is None:
-            return None
-        position = position_of(samples.points, seam, search.straight, chart)
-        is_in_cube = (funnel & is_flat & ~search.straight).any()
-        return lax.cond(
-            search.is_tapered, lambda: fit_taper(position, funnel, is_in_cube), lambda: no_taper
-        )
+            return plain
+
+        def fitted_taper() -> Taper:
+            is_in_cube = (funnel & is_flat & ~search.straight).any()
+            return fit_taper(plain.enter(samples.points, seam, chart)[0], funnel, is_in_cube)
+
+        return plain._replace(taper=lax.cond(search.is_tapered, fitted_taper, lambda: no_taper))
 
     def try_fit(search: _Search) -> _Search:
         size, straight, is_tapered, best, least_score = search
-        mixture = fit(samples, seam, straight, size, chart, count, taper_of(search))
+        mixture = fit(samples, seam, space_of(search), size, chart, count)
         log_weights = log_heights - log_density(mixture, seam, others, chart)
         mean_weight = jnp.mean(jnp.fmin(jnp.exp(log_weights), _LARGEST_WEIGHT))
         score = jnp.where(size > 1, _HANDICAP * mean_weight, mean_weight)
@@ -133,17 +128,17 @@ def best_fit(
         next_size = count * (has_plain_left | tapers).astype(size.dtype)
         return _Search(
             size=jnp.where(ridges.any(), size, next_size),
-            straight=jnp.where(tapers, best[0].straight, ridges),
+            straight=jnp.where(tapers, best[0].space.straight, ridges),
             is_tapered=tapers,
             best=best,
             least_score=jnp.minimum(score, least_score),
         )
 
-    blank = blank_mixture(len(is_flat), count)._replace(taper=no_taper)
+    blank = blank_mixture(len(is_flat), count).with_taper(no_taper)
     worst = jnp.full((), jnp.inf, log_heights.dtype)
     start = _Search(
         size=jnp.int32(1),
-        straight=blank.straight,
+        straight=blank.space.straight,
         is_tapered=jnp.zeros((), bool),
         best=(blank, worst),
         least_score=worst,

@@ -1,11 +1,6 @@
-"""The proposal of the final phase, as kernels.
+"""The proposal of the final phase, as kernels."""
 
-The mixture lives where the prior is a standard normal, so that it has no faces to spill over and
-fits unconstrained parameters exactly. Periodic axes are first cut at their `seam`. But that map
-bends a ridge which is straight under a flat prior, so the axes of such a ridge stay as they are.
-"""
-
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +8,6 @@ from jax import Array
 
 from jaxnest.geometry.chart import Chart
 from jaxnest.geometry.ellipsoids import Ellipsoid
-from jaxnest.geometry.factors import gram_schmidt_with_inverse
 from jaxnest.geometry.mixture import (
     Mixture,
     draw_white,
@@ -21,11 +15,10 @@ from jaxnest.geometry.mixture import (
     mixture_log_density,
 )
 from jaxnest.geometry.peaks import Peaks
-from jaxnest.geometry.taper import Taper
 from jaxnest.geometry.torus import Seam
 from jaxnest.numerics.arrays import matmul
 from jaxnest.numerics.kernels import kernel
-from jaxnest.numerics.normal import in_support, log_normal_density, normal_cdf
+from jaxnest.numerics.normal import in_support
 from jaxnest.numerics.randomness import open_uniform, subkey
 from jaxnest.numerics.sobol import even_uniform
 
@@ -48,42 +41,13 @@ class ImportanceDraws(NamedTuple):
     """On each weight, once it is capped."""
 
 
-def log_prior_at(position: Array, straight: Array) -> Array:
-    return jnp.sum(jnp.where(straight, 0, log_normal_density(position[..., None])), axis=-1)
-
-
-def position_of(points: Array, seam: Seam, straight: Array, chart: Chart) -> Array:
-    return jnp.where(straight, points, chart.to_normal(points, seam))
-
-
-def to_tube(taper: Taper | None, position: Array) -> tuple[Array, Any]:
-    return (position, 0) if taper is None else taper.to_tube(position)
-
-
-def _in_space_of(mixture: Mixture, peaks: Peaks) -> Peaks:
-    (centre, axes, inverse), straight = peaks.shape, mixture.straight
-    log_slopes = jnp.where(straight, log_normal_density(centre[..., None]), 0)
-    slopes = jnp.exp(log_slopes)
-    centre = jnp.where(straight, normal_cdf(centre), centre)
-    axes, inverse = axes * slopes[:, None], inverse / slopes[:, :, None]
-    height = peaks.height - jnp.sum(log_slopes, axis=1)
-    if (taper := mixture.taper) is not None:
-        tails = jnp.broadcast_to(centre[:, None], axes.shape)
-        in_tube = jax.jvp(jax.vmap(lambda each: taper.to_tube(each)[0]), (tails,), (axes,))[1]
-        axes, inverse = jax.vmap(gram_schmidt_with_inverse)(in_tube)
-        centre, log_volume = taper.to_tube(centre)
-        height += log_volume
-    return peaks._replace(shape=Ellipsoid(centre, axes, inverse), height=height)
-
-
 @kernel()
 def weigh_peaks(mixture: Mixture, peaks: Peaks, log_z: Array, is_measured: Array) -> Array:
     """Each peak's share of the draws: its mass, as far as the mixture does not cover it."""
-    peaks = _in_space_of(mixture, peaks)
-    position = peaks.shape.centre
-    covered = jnp.exp(mixture_log_density(mixture, position) + log_z - peaks.height)
+    shape, height = mixture.space.carry(peaks.shape, peaks.height)
+    covered = jnp.exp(mixture_log_density(mixture, shape.centre) + log_z - height)
     weights = jnp.exp(jnp.minimum(peaks.log_mass - log_z, 0)) * (1 - covered / _COVERED)
-    largest = _LARGEST_LOG_SHARE + _LOG_SHARE_PER_DIMENSION * position.shape[1]
+    largest = _LARGEST_LOG_SHARE + _LOG_SHARE_PER_DIMENSION * shape.centre.shape[1]
     is_misshapen = is_measured & (peaks.log_mass - log_z > largest)
     weights = jnp.where((weights > _LEAST_PEAK_WEIGHT) & ~is_misshapen, weights, 0)
     return weights / jnp.maximum(1 + jnp.sum(weights), 2 * jnp.sum(weights))
@@ -91,7 +55,7 @@ def weigh_peaks(mixture: Mixture, peaks: Peaks, log_z: Array, is_measured: Array
 
 @kernel()
 def with_peaks(mixture: Mixture, peaks: Peaks, weights: Array) -> Mixture:
-    frame, shape = mixture.frame, _in_space_of(mixture, peaks).shape
+    frame, shape = mixture.frame, mixture.space.carry(peaks.shape, peaks.height)[0]
     added = Ellipsoid(
         frame.whiten(shape.centre),
         matmul(shape.axes, frame.inverse),
@@ -110,26 +74,20 @@ def with_peaks(mixture: Mixture, peaks: Peaks, weights: Array) -> Mixture:
 
 @kernel(3)
 def log_density(mixture: Mixture, seam: Seam, points: Array, chart: Chart) -> Array:
-    position = position_of(points, seam, mixture.straight, chart)
-    tube, log_volume = to_tube(mixture.taper, position)
-    log_prior = log_prior_at(position, mixture.straight)
-    return mixture_log_density(mixture, tube) - log_volume - log_prior
+    position, log_prior = mixture.space.enter(points, seam, chart)
+    return mixture_log_density(mixture, position) - log_prior
 
 
 def _draws(
     mixture: Mixture, seam: Seam, uniform: Array, luck: Array, chart: Chart
 ) -> ImportanceDraws:
     white = draw_white(mixture, uniform)
-    position, log_density = mixture.frame.unwhiten(white), log_density_at_white(mixture, white)
-    if mixture.taper is not None:
-        position, log_volume = mixture.taper.from_tube(position)
-        log_density -= log_volume
-    points = jnp.where(mixture.straight, position, chart.from_normal(position, seam))
+    points, log_prior = mixture.space.leave(mixture.frame.unwhiten(white), seam, chart)
     valid = in_support(points, chart.normal)
     return ImportanceDraws(
         points=jnp.where(valid[:, None], points, 0.5),
         valid=valid,
-        log_density=log_density - log_prior_at(position, mixture.straight),
+        log_density=log_density_at_white(mixture, white) - log_prior,
         luck=luck,
         factor=jnp.ones((), points.dtype),
     )

@@ -110,12 +110,11 @@ def opened(state: State, points: Array, answer: tuple[Array, Array], starts: Sam
     fitted = _fit_gaussian(points, answer, seam, ~has_modes, settings.chart)
     # Their heights would undo the extra weight on what the draws missed.
     samples = Samples(points, xp.full(len(points), -np.inf, points.dtype))
+    blank = annealing.paths.modes
     modes = branch(
         has_modes,
-        lambda: fits.fit(
-            samples, seam, annealing.paths.modes.straight, num_modes, settings.chart, count
-        ),
-        lambda: jax.tree.map(xp.zeros_like, annealing.paths.modes),
+        lambda: fits.fit(samples, seam, blank.space, num_modes, settings.chart, count),
+        lambda: jax.tree.map(xp.zeros_like, blank),
     )
     words = words_at(state.seed, state.tally.num_evals, Stream.PATH_STARTS)
     paths = start_paths(words, *fitted, modes, starts.points, seam, course_of(settings))

@@ -44,10 +44,9 @@ from jaxnest.core.state import (
 )
 from jaxnest.core.task import can_afford, count_values
 from jaxnest.geometry.chart import Chart
-from jaxnest.geometry.mixture import Mixture, blank_mixture
+from jaxnest.geometry.mixture import Mixture
 from jaxnest.geometry.peaks import NUM_PEAKS
 from jaxnest.geometry.surrogate import with_lessons
-from jaxnest.geometry.taper import blank_taper
 from jaxnest.geometry.torus import blank_seam
 from jaxnest.numerics.arrays import float_dtype, map_marked_rows, pad_rows
 from jaxnest.numerics.normal import log_normal_density
@@ -92,8 +91,7 @@ def blank_refinement(settings: Settings, xp: Any) -> Refinement:
 
     none, no = xp.zeros((), np.int32), xp.zeros((), bool)
     return Refinement(
-        mixture=blank_mixture(settings.ndim, fits.num_components(settings), xp),
-        taper=blank_taper(settings.ndim, xp) if settings.tapers else None,
+        mixture=fits.blank_fit(settings, xp),
         peak_weights=zeros(NUM_PEAKS),
         seam=blank_seam(settings.chart.periodic, xp),
         log_unit=zeros(),
@@ -127,17 +125,18 @@ def _is_known_empty(marks: Array) -> bool:
     return array_module(marks) is np and not marks.any()
 
 
-def _fitted(refinement: Refinement) -> Mixture:
-    taper = refinement.taper
+def fitted(refinement: Refinement) -> Mixture:
+    """Without a blank taper, so that the host compiles one only for a funnel."""
+    mixture, taper = refinement.mixture, refinement.mixture.space.taper
     is_plain = taper is None or _is_known_empty(fetch(taper.axis))
-    return refinement.mixture if is_plain else refinement.mixture._replace(taper=taper)
+    return mixture.with_taper(None) if is_plain else mixture
 
 
 def _proposal(state: State, refinement: Refinement) -> Mixture:
     weights = fetch(refinement.peak_weights)
     if state.scouting is None or _is_known_empty(weights):
-        return _fitted(refinement)
-    return importance.with_peaks(_fitted(refinement), state.scouting.peaks, weights)
+        return fitted(refinement)
+    return importance.with_peaks(fitted(refinement), state.scouting.peaks, weights)
 
 
 def _in_new_unit(
@@ -206,7 +205,7 @@ def _new_screen(state: State, refinement: Refinement, nested: Nested) -> Screen:
 def _with_peaks_weighed(state: State, refinement: Refinement, nested: Nested) -> Refinement:
     if (scouting := state.scouting) is None:
         return refinement
-    mixture, unit = _fitted(refinement), refinement.log_unit
+    mixture, unit = fitted(refinement), refinement.log_unit
     log_z = (state.front.best + nested.log_z + unit).astype(unit.dtype)
     weights = branch(
         (scouting.peaks.height > -np.inf).any(),
@@ -231,9 +230,11 @@ def _with_new_fit(state: State, refinement: Refinement, nested: Nested, found: A
     mixture, divergence = fits.best_fit(
         training, others, log_heights, refinement.seam, settings.chart, count, funnel
     )
-    taper = mixture.taper or (blank_taper(settings.ndim, np) if settings.tapers else None)
-    new = refinement._replace(mixture=mixture._replace(taper=None), taper=taper)
-    new = _in_new_unit(state, new, nested, found, fetch(divergence))
+    if funnel is None:  # a state keeps its structure
+        mixture = mixture.with_taper(fits.blank_fit(settings, np).space.taper)
+    new = _in_new_unit(
+        state, refinement._replace(mixture=mixture), nested, found, fetch(divergence)
+    )
     return _with_peaks_weighed(state, new, nested)
 
 

@@ -14,7 +14,6 @@ from jaxnest.core.settings import LARGEST_BUDGET, NUM_PROBES, Goals, Settings
 from jaxnest.core.slots import Samples, Slots
 from jaxnest.geometry.mixture import Mixture
 from jaxnest.geometry.peaks import Climbers, Peaks
-from jaxnest.geometry.taper import Taper
 from jaxnest.geometry.torus import Seam
 from jaxnest.numerics.arrays import float_dtype, pad_rows, rows, used_rows
 from jaxnest.numerics.staging import array_module, is_traced
@@ -88,8 +87,6 @@ class Refinement(NamedTuple):
     """The final importance phase. It runs in stages, and fits a new mixture for each."""
 
     mixture: Mixture
-    taper: Taper | None
-    """The mixture's. It is kept apart, so that the host compiles it only for a funnel."""
     peak_weights: Array
     """The share of the draws that each of the scouts' peaks gets beside the mixture."""
     seam: Seam

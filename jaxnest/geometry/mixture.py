@@ -14,6 +14,7 @@ from jaxnest.geometry.ellipsoids import (
     squared_norms,
 )
 from jaxnest.geometry.factors import cholesky_with_inverse
+from jaxnest.geometry.space import Space
 from jaxnest.geometry.taper import Taper
 from jaxnest.numerics.arrays import diagonal_of, float_dtype, matmul, pad_rows, read_rows, rows
 from jaxnest.numerics.randomness import to_gaussian
@@ -43,10 +44,10 @@ class Mixture(NamedTuple):
     components: Ellipsoid
     """A batch: the means and Cholesky factors."""
     weights: Array
-    straight: Array
-    """The axes on which it lies in the unit cube. On the others, the prior is a standard normal."""
-    taper: Taper | None = None
-    """With this, it lies in the tube that the taper makes of that space."""
+    space: Space
+
+    def with_taper(self, taper: Taper | None) -> "Mixture":
+        return self._replace(space=self.space._replace(taper=taper))
 
 
 def _widening(ndim: int) -> float:
@@ -114,10 +115,8 @@ def blank_mixture(ndim: int, num_components: int, xp: Any = jnp) -> Mixture:
         return Ellipsoid(centre=matrix[..., 0], axes=matrix, inverse=matrix)
 
     weights = xp.zeros(num_components, float_dtype())
-    straight = xp.zeros(ndim, bool)
-    return Mixture(
-        frame=blank(), components=blank(num_components), weights=weights, straight=straight
-    )
+    space = Space(straight=xp.zeros(ndim, bool))
+    return Mixture(frame=blank(), components=blank(num_components), weights=weights, space=space)
 
 
 def fit_mixture(

@@ -25,6 +25,7 @@ from jaxnest.core.state import (
     with_room,
 )
 from jaxnest.geometry.chart import Chart, Traits
+from jaxnest.geometry.space import Space
 from jaxnest.geometry.torus import Seam
 from jaxnest.model.memo import Memo
 from jaxnest.numerics.staging import to_host
@@ -50,7 +51,7 @@ def _peaks_of(scouting: Any) -> Any:
 
 def _proposal_of(refinement: Refinement) -> Any:
     """As format 1 has it. What came later is saved as scratch of its own."""
-    return refinement.mixture._replace(straight=None), refinement.seam.offset  # type: ignore[arg-type]
+    return refinement.mixture._replace(space=None), refinement.seam.offset  # type: ignore[arg-type]
 
 
 def write_state(
@@ -75,8 +76,8 @@ def write_state(
         arrays |= named_fields(members.REFINEMENT, used)
         arrays |= named_fields(members.SLOTS, refinement.slots)
         scratch["proposal"] = jax.tree.leaves(_proposal_of(refinement))
-        scratch["straight"] = [refinement.mixture.straight]
-        scratch["taper"] = jax.tree.leaves(refinement.taper)
+        scratch["straight"] = [refinement.mixture.space.straight]
+        scratch["taper"] = jax.tree.leaves(refinement.mixture.space.taper)
         if len(refinement.seam.shear.there):
             scratch["shear"] = list(refinement.seam.shear)
         if refinement.screen is not None:
@@ -134,15 +135,13 @@ def _saved_refinement(header: dict[str, Any], arrays: dict[str, Any], settings: 
     saved = saved._replace(slots=Slots(**fields_by_name(members.SLOTS, arrays)))
     proposal = _saved_scratch("proposal", header, arrays, _proposal_of(saved))
     screen = saved.screen and _saved_scratch("screen", header, arrays, saved.screen)
-    had_taper = "taper" in header["scratch"]
-    taper = _saved_scratch("taper", header, arrays, saved.taper) if had_taper else None
+    blank, had_taper = saved.mixture.space, "taper" in header["scratch"]
+    taper = _saved_scratch("taper", header, arrays, blank.taper) if had_taper else None
     if proposal is not False:  # saved peaks and paths lie in the space of this seam
         shear = _saved_scratch("shear", header, arrays, saved.seam.shear) or saved.seam.shear
-        none = [saved.mixture.straight]
-        (straight,) = _saved_scratch("straight", header, arrays, none) or none
-        mixture = proposal[0]._replace(straight=straight)
-        seam = Seam(shear, proposal[1])
-        saved = saved._replace(mixture=mixture, taper=taper or saved.taper, seam=seam)
+        (straight,) = _saved_scratch("straight", header, arrays, blank[:1]) or blank[:1]
+        mixture = proposal[0]._replace(space=Space(straight, taper or blank.taper))
+        saved = saved._replace(mixture=mixture, seam=Seam(shear, proposal[1]))
     # The draws so far count, and a new fit goes on.
     if any(part is False for part in (proposal, screen, taper)):
         return saved._replace(stage_is_open=np.zeros((), bool))  # type: ignore[arg-type]
