@@ -72,6 +72,40 @@ def sheet(ndim: int) -> Case:
     return jn.Model(lambda p: norm.logpdf(y, p[1] * p[2], p[0]).sum(), prior), log_z
 
 
+def _scaled(ndim: int, prior: Any, gains: np.ndarray) -> Case:
+    """`gains` are evenly spaced quantiles of their prior."""
+    y = np.linspace(0.5, 1.5, ndim - 1)
+    given = stats.norm.logpdf(y, 0, np.hypot(gains[:, None], 0.01)).sum(axis=1)
+    model = jn.Model(lambda p: norm.logpdf(y, p[0] * p[1], 0.01).sum(), (prior, Normal(0 * y)))
+    return model, families.log_mean_exp(given)
+
+
+def gain(ndim: int) -> Case:
+    """Data fix the products of one gain and each hidden value, to 1%: a thin, bent ridge."""
+    return _scaled(ndim, Uniform(0.3, 3.0), families.midpoints(0.3, 3, 4000))
+
+
+def branches(ndim: int) -> Case:
+    """The same with a gain of either sign, which makes two ridges."""
+    return _scaled(ndim, Normal(0.0, 1.0), stats.norm.ppf(families.midpoints(0, 1, 200_000)))
+
+
+def line(ndim: int) -> Case:
+    """A broad spectral line of unknown width, which a polynomial baseline can nearly mimic."""
+    x, noise = np.linspace(-1, 1, 30), 0.002
+
+    def design(width: Any, xp: Any) -> Any:
+        return (
+            xp.vstack([xp.exp(-((x / width) ** 2) / 2), x ** np.arange(ndim - 2)[:, None]]) / noise
+        )
+
+    y = design(1.1, np).sum(axis=0) + np.random.default_rng(0).normal(size=len(x))
+    designs = np.array([design(width, np) for width in families.midpoints(0.3, 3, 4000)])
+    prior = Uniform(0.3, 3.0), Normal(np.zeros(ndim - 1), 4.0)
+    model = jn.Model(lambda p: norm.logpdf(y, p[1] @ design(p[0], jnp)).sum(), prior)
+    return model, families.log_mean_exp(families.linear_evidence(designs, y, 4.0))
+
+
 def far_tail(sigmas: float) -> Case:
     """Two measurements that lie far out in their normal prior."""
     log_z = 2 * stats.norm(0, (1 + 0.05**2) ** 0.5).logpdf(sigmas)

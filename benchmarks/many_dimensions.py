@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from common import Log, machine, print_header, print_row, timed
 from gradient_peers import PEERS
-from harder_problems import Case, bananas, neck, sheet
+from harder_problems import Case, bananas, branches, gain, line, neck, sheet
 from jax.scipy.stats import norm
 from scipy import special, stats
 
@@ -62,7 +62,8 @@ def field(ndim: int) -> Case:
 
 
 FAMILIES: dict[str, Callable[[int], Case]] = {
-    family.__name__: family for family in (bananas, cauchy, ring, groups, field, neck, sheet)
+    family.__name__: family
+    for family in (bananas, cauchy, ring, groups, field, gain, line, branches, neck, sheet)
 }
 
 
@@ -91,8 +92,8 @@ def main() -> None:
     log = Log(options.log)
     print(machine())
     print_header(
-        "problem", "sampler", "RMSE", "error bar", "flagged", "seconds", "cost", "evaluations",
-        "peak GB so far",
+        "problem", "sampler", "RMSE", "error bar", "flagged", "quietly wrong", "seconds", "cost",
+        "evaluations", "peak GB so far",
     )  # fmt: skip
     for problem in options.problems:
         family, ndim = problem.split(":")
@@ -108,7 +109,9 @@ def main() -> None:
             ).T
             rmse = np.sqrt(np.mean((estimates - log_z) ** 2))
             warm = np.median(seconds[len(seconds) > 1 :])
-            figures = rmse, errors.mean(), flags.sum(), warm, warm * rmse**2, np.median(counts)
+            quiet = np.sum((abs(estimates - log_z) > 4 * errors) & (flags == 0))
+            verdicts = errors.mean(), flags.sum(), quiet
+            figures = rmse, *verdicts, warm, warm * rmse**2, np.median(counts)
             print_row([problem, name, *(f"{figure:.3g}" for figure in (*figures, peaks.max()))])
 
 

@@ -121,3 +121,11 @@ def test_a_failed_check_asks_for_more_and_rounding_does_not(line_result):
     assert more(checks=passing) is None
     assert more(checks=passing._replace(volume_p=1e-5)).num_live == 1600
     assert more(checks=passing, log_z=np.float32(-2e6), log_z_err=np.float32(0.08)) is None
+
+
+@pytest.mark.parametrize(("unseen", "asks"), [(np.nan, True), (0.001, True), (0.003, False)])
+def test_a_missed_target_asks_for_more_unless_modes_explain_it(line_result, unseen, asks):
+    state = jn.init(KEY, line_model(), target_error=0.002)
+    checks = line_result.checks._replace(insertion_p=0.5, volume_p=0.5, unseen=unseen)
+    result = replace(line_result, checks=checks, log_z_err=np.float64(0.0035))
+    assert (effort.next_attempt(result, state.settings, state.goals) is not None) == asks

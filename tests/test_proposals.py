@@ -12,6 +12,7 @@ from scipy import special, stats
 
 import jaxnest as jn
 from jaxnest.core import bridge, fits, importance
+from jaxnest.core.goals import LARGEST_ERROR
 from jaxnest.core.settings import configure
 from jaxnest.core.slots import Samples
 from jaxnest.core.stages import blank_refinement
@@ -103,8 +104,11 @@ def test_heavy_draws_show_what_the_held_out_samples_lack(reach):
         nested = SimpleNamespace(weights=np.ones(COUNT), lineages=Lineages(True, kinship))
         return bridge.unforeseen_share(refinement, nested)
 
-    assert np.exp(-reach) <= unforeseen(0.0) <= 2 * np.exp(-reach)
-    assert unforeseen(0.5) == 0
+    assert np.exp(-reach) <= unforeseen(0.0)[0] <= 2 * np.exp(-reach)
+    assert unforeseen(0.5)[0] == 0
+    assert unforeseen(0.0)[1] == 0
+    if reach < np.inf:
+        assert [unforeseen(kinship)[1] for kinship in (0.01, 0.5)] == [0.01, LARGEST_ERROR]
 
 
 def ridges(u, centres, turns, widths):

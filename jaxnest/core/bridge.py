@@ -11,7 +11,7 @@ import math
 import numpy as np
 from jax import Array
 
-from jaxnest.core.goals import SURPRISE
+from jaxnest.core.goals import LARGEST_ERROR, SURPRISE
 from jaxnest.core.nested import Nested
 from jaxnest.core.settings import Settings
 from jaxnest.core.state import Refinement
@@ -122,21 +122,24 @@ def bare_estimate(refinement: Refinement, nested: Nested, settings: Settings) ->
     )
 
 
-def unforeseen_share(refinement: Refinement, nested: Nested) -> Array:
-    """Of the posterior, that may lie beyond the reach of both the walks and the draws.
+def unforeseen_share(refinement: Refinement, nested: Nested) -> tuple[Array, Array]:
+    """Of the posterior, that may lie beyond the reach of both the walks and the draws: as far as
+    chance cannot explain the signs of it, and as far as few lineages make it likely.
 
-    Walks that cannot follow a neck leave both halves of the samples short of it, so the held-out
-    half finds nothing amiss. But then heavy draws find more than that half has foreseen.
+    Walks that cannot follow a neck or a ridge leave both halves of the samples short of its end, so
+    the held-out half finds nothing amiss. But then heavy draws find more than it has foreseen.
     """
     xp, (held_out, excess) = array_module(nested.weights), _held_out(refinement, nested)
-    slots = refinement.slots
+    slots, kinship = refinement.slots, nested.lineages.kinship
     unit = (1 - xp.sum(held_out * excess)) / slots.weights.sum()
     found, foreseen = unit * refinement.heavy_sum, refinement.heavy_foreseen / refinement.num_draws
     variance = found * xp.sum(held_out**2) + unit * (unit * slots.squared_weights.sum())
     by_chance = xp.hypot(_CHANCE * xp.sqrt(variance), _CLUMPING * foreseen)
-    beyond = _BEYOND * xp.fmax(found - foreseen - by_chance, 0)
-    # A few lineages can differ from the posterior by any amount, with no neck to blame.
-    return xp.where(has_few_lineages(nested.lineages.kinship), 0, beyond)
+    shown = _BEYOND * xp.fmax(found - foreseen - by_chance, 0)
+    # Lineages that stay where they are leave out about as much as one of them holds.
+    likely = xp.minimum(_BEYOND * xp.fmax(found - foreseen, 0), xp.minimum(kinship, LARGEST_ERROR))
+    # A few can differ from the posterior by any amount, with no neck to blame.
+    return xp.where(has_few_lineages(kinship), 0, shown), likely
 
 
 def surprise(refinement: Refinement, bare: Estimate) -> Array:

@@ -21,10 +21,13 @@ _MOST_LIVE_POINTS = 25_600
 _COST_MARGIN = 2
 
 
-def _falls_short(result: Result) -> bool:
+def _falls_short(result: Result, goals: Goals) -> bool:
     """More live points do nothing for the rounding of ln L."""
     rounding = rounding_variance(np.finfo(result.log_z.dtype).eps * abs(float(result.log_z)))
-    return not result.checks.passed or result.log_z_err**2 - rounding > _LARGEST_ERROR**2
+    variance = result.log_z_err**2 - rounding
+    # Scouts stop at the same unseen share however many they are, so a target leaves it out.
+    misses_target = variance - np.fmax(result.checks.unseen, 0) ** 2 > goals.target_error**2
+    return not result.checks.passed or variance > _LARGEST_ERROR**2 or misses_target
 
 
 def with_live_points(settings: Settings, num_live: int) -> Settings:
@@ -44,7 +47,7 @@ def next_attempt(result: Result, settings: Settings, goals: Goals) -> Settings |
     num_live = _GROWTH * settings.num_live
     is_allowed = settings.may_add_live_points and num_live <= _MOST_LIVE_POINTS
     is_affordable = (1 + _COST_MARGIN * _GROWTH) * int(result.num_evals) <= int(goals.max_evals)
-    if not (is_allowed and is_affordable and result.converged and _falls_short(result)):
+    if not (is_allowed and is_affordable and result.converged and _falls_short(result, goals)):
         return None
     return with_live_points(settings, num_live)
 

@@ -50,6 +50,8 @@ class Posterior(NamedTuple):
     """The share of the posterior that the final phase did not reach."""
     unforeseen: Array
     """A further share, which the nested samples seem to lack too. No estimate would have it."""
+    suspected: Array
+    """The same, on signs that are too weak to fail a check."""
 
 
 def _with_slots(state: State, estimate: Estimate, slots: Samples, **others: Array) -> Posterior:
@@ -85,6 +87,7 @@ def _refined_posterior(state: State, weighed: Nested, nested: Estimate) -> Poste
     weights = xp.where(share > 0, share * xp.exp(refined.log_weights), 0)
     weights += (1 - share) * pad_rows(weighed.weights, len(weights))
     missed, measured = missed_share(refinement, weighed), state.rounds.measured[state.front.round]
+    unforeseen, suspected = unforeseen_share(refinement, weighed)
     return _with_slots(
         state,
         Estimate(log_z=log_z, variance=joint_variance, log_weights=xp.log(weights)),
@@ -92,7 +95,8 @@ def _refined_posterior(state: State, weighed: Nested, nested: Estimate) -> Poste
         is_measured=measured | (joint_variance < variance),
         kinship=kinship,
         missed=missed,
-        unforeseen=unforeseen_share(refinement, weighed),
+        unforeseen=unforeseen,
+        suspected=suspected,
     )
 
 
@@ -114,6 +118,7 @@ def _better_of_finishes(state: State, weighed: Nested, drawn: Posterior) -> Post
         kinship=drawn.kinship,
         missed=xp.zeros_like(drawn.missed),
         unforeseen=drawn.unforeseen,
+        suspected=xp.zeros_like(drawn.suspected),
     )
     return select(is_better, annealed, drawn)
 
@@ -144,6 +149,7 @@ def _posterior(state: State) -> Posterior:
         kinship=zero,
         missed=zero + 1,
         unforeseen=zero,
+        suspected=zero,
     )
 
 
@@ -203,11 +209,12 @@ def tell_last(state: State, posterior: Posterior, probes: Probes, values: Array)
     error = xp.sqrt(variance + rounding_variance)
     unforeseen = xp.where(posterior.unforeseen > 0, xp.minimum(posterior.unforeseen, 1), np.nan)
     unseen = xp.fmax(_unseen_by_scouts(state, log_z), unforeseen)
+    whole_error = xp.hypot(error, xp.fmax(unseen, posterior.suspected))
     offset = xp.where(state.tally.saw_infinity, np.inf, front.best)
     offset = xp.where(state.tally.prior_is_valid, offset, np.nan)
     return Result(
         log_z=log_z + offset,
-        log_z_err=xp.where(xp.isfinite(offset), xp.hypot(error, xp.fmax(unseen, 0)), np.inf),
+        log_z_err=xp.where(xp.isfinite(offset), whole_error, np.inf),
         samples=points,
         log_weights=log_weights,
         log_likelihood=log_likelihood,

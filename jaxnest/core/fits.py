@@ -12,7 +12,8 @@ from jaxnest.core.slots import Samples
 from jaxnest.geometry.chart import Chart
 from jaxnest.geometry.mixture import Mixture, blank_mixture, fit_mixture
 from jaxnest.geometry.space import Space
-from jaxnest.geometry.taper import Taper, axis_of_funnel, blank_taper, fit_taper
+from jaxnest.geometry.spine import find_spine
+from jaxnest.geometry.taper import Taper, blank_taper, fit_taper
 from jaxnest.geometry.torus import Seam
 from jaxnest.numerics.arrays import matmul
 from jaxnest.numerics.kernels import kernel
@@ -27,6 +28,8 @@ _MAX_COMPONENTS = 96
 _LARGEST_WEIGHT = 100.0
 # Even draws gain more on one Gaussian, which has no jumps from component to component.
 _HANDICAP = 1.1
+# A taper also reaches beyond the tips of a ridge, where the judges may have no sample to show it.
+_CREDIT_OF_TAPER = 1.5
 # A bend hardly matters to a posterior that is not this much longer than wide.
 _RIDGE_ASPECT = 3
 # Less of the posterior on ridges is not worth another fit.
@@ -68,11 +71,11 @@ def _on_ridges(mixture: Mixture) -> Array:
     return jnp.sum(mixture.weights[:, None] * is_thin, axis=0) > _LEAST_RIDGE_SHARE
 
 
-def funnel_in(samples: Samples, chart: Chart) -> Array:
-    """Marks its axis, if there is one."""
+def spine_of(samples: Samples, chart: Chart) -> Array:
+    """Marks the axis for a taper, if there is one."""
     xp, points = array_module(samples.points), samples.points
     log_prior = -0.5 * xp.sum((points * np.array(chart.normal)) ** 2, axis=1)
-    return axis_of_funnel(points * ~np.array(chart.periodic), samples.log_likelihood + log_prior)
+    return find_spine(points * ~np.array(chart.periodic), samples.log_likelihood + log_prior)
 
 
 class _Search(NamedTuple):
@@ -92,26 +95,26 @@ def best_fit(
     seam: Seam,
     chart: Chart,
     count: int,
-    funnel: Array | None = None,
+    spine: Array | None = None,
 ) -> tuple[Mixture, Array]:
     """One Gaussian or `count` components, each also with its ridges kept straight, and last with a
-    taper along the `funnel`: whichever leaves the smallest weights at `others` of the posterior,
+    taper along the `spine`: whichever leaves the smallest weights at `others` of the posterior,
     where ln (L / Z) is known.
 
     Also the mean of those log weights. It is a divergence, so below 0 it shows that Z is too high.
     """
     is_flat = np.array(chart.uniform) & ~np.array(chart.periodic)
-    no_taper = None if funnel is None else blank_taper(len(is_flat))
-    has_funnel = np.False_ if funnel is None else funnel.any()
+    no_taper = None if spine is None else blank_taper(len(is_flat))
+    has_spine = np.False_ if spine is None else spine.any()
 
     def space_of(search: _Search) -> Space:
         plain = Space(search.straight)
-        if funnel is None:
+        if spine is None:
             return plain
 
         def fitted_taper() -> Taper:
-            is_in_cube = (funnel & is_flat & ~search.straight).any()
-            return fit_taper(plain.enter(samples.points, seam, chart)[0], funnel, is_in_cube)
+            is_in_cube = (spine & is_flat & ~search.straight).any()
+            return fit_taper(plain.enter(samples.points, seam, chart)[0], spine, is_in_cube)
 
         return plain._replace(taper=lax.cond(search.is_tapered, fitted_taper, lambda: no_taper))
 
@@ -121,10 +124,11 @@ def best_fit(
         log_weights = log_heights - log_density(mixture, seam, others, chart)
         mean_weight = jnp.mean(jnp.fmin(jnp.exp(log_weights), _LARGEST_WEIGHT))
         score = jnp.where(size > 1, _HANDICAP * mean_weight, mean_weight)
+        score = jnp.where(is_tapered, score / _CREDIT_OF_TAPER, score)
         best = select(score < least_score, (mixture, jnp.mean(log_weights)), best)
         ridges = is_flat & _on_ridges(mixture) & ~straight.any() & ~is_tapered
         has_plain_left = ridges.any() | (size < count)
-        tapers = has_funnel & ~has_plain_left & ~is_tapered
+        tapers = has_spine & ~has_plain_left & ~is_tapered
         next_size = count * (has_plain_left | tapers).astype(size.dtype)
         return _Search(
             size=jnp.where(ridges.any(), size, next_size),

@@ -141,7 +141,7 @@ class Settings:
 
     @property
     def tapers(self) -> bool:
-        """Whether the final phase looks for a funnel."""
+        """Whether the final phase looks for a funnel or a bend."""
         return 1 < self.ndim <= _MOST_TAPERED_DIMENSIONS
 
     @property

@@ -17,6 +17,7 @@ from jaxnest.core.bridge import (
     missed_share,
     summed_excess,
     surprise,
+    unforeseen_share,
 )
 from jaxnest.core.goals import LARGEST_ERROR, draws_allowed, spare_draws, wanted_error
 from jaxnest.core.importance import ImportanceDraws
@@ -79,6 +80,9 @@ _VARIANCE_OF_PATH, _POOR_FLOOR = 1.0, 0.3
 _MAX_GROWTH, _MAX_STAGE_IN_SLOTS = 3, 64
 # These leave room for what `finish` adds and blends in, and for the noise in a stage's plan.
 _ERROR_MARGIN, _ESS_MARGIN, _PLANNING_MARGIN = 0.99, 1.03, 1.05
+# Draws make room in the wanted error for a suspected share, up to this part of it. Beyond that,
+# only more live points help.
+_MOST_SUSPECTED = 0.8
 
 
 def _first_stage(settings: Settings) -> int:
@@ -126,7 +130,7 @@ def _is_known_empty(marks: Array) -> bool:
 
 
 def fitted(refinement: Refinement) -> Mixture:
-    """Without a blank taper, so that the host compiles one only for a funnel."""
+    """Without a blank taper, so that the host compiles one only where it serves."""
     mixture, taper = refinement.mixture, refinement.mixture.space.taper
     is_plain = taper is None or _is_known_empty(fetch(taper.axis))
     return mixture.with_taper(None) if is_plain else mixture
@@ -225,12 +229,12 @@ def _with_new_fit(state: State, refinement: Refinement, nested: Nested, found: A
     training = resampled([(s, by_effective_size(w)) for s, w in sources], settings.training_size)
     others, values = samples_of(state, nested.weights * held_out, _NUM_JUDGES)
     log_heights = (values - state.front.best - nested.log_z).astype(values.dtype)
-    funnel = fits.funnel_in(training, settings.chart) if settings.tapers else None
-    funnel = None if funnel is None or _is_known_empty(funnel) else funnel
+    spine = fits.spine_of(training, settings.chart) if settings.tapers else None
+    spine = None if spine is None or _is_known_empty(spine) else spine
     mixture, divergence = fits.best_fit(
-        training, others, log_heights, refinement.seam, settings.chart, count, funnel
+        training, others, log_heights, refinement.seam, settings.chart, count, spine
     )
-    if funnel is None:  # a state keeps its structure
+    if spine is None:  # a state keeps its structure
         mixture = mixture.with_taper(fits.blank_fit(settings, np).space.taper)
     new = _in_new_unit(
         state, refinement._replace(mixture=mixture), nested, found, fetch(divergence)
@@ -314,7 +318,8 @@ def _close_stage(state: State, refinement: Refinement, nested: Nested) -> State:
     variance = xp.where(xp.isnan(estimate.variance), 1, estimate.variance)
     checked = _with_earlier_checked(refinement, state.front.best + estimate.log_z, variance)
     wanted = wanted_error(replace(state, refinement=checked))
-    too_noisy = variance / (_ERROR_MARGIN * wanted) ** 2
+    taken = xp.fmin(unforeseen_share(refinement, nested)[1] / wanted, _MOST_SUSPECTED)
+    too_noisy = variance / (wanted**2 * (_ERROR_MARGIN**2 - taken**2))
     too_few = _effective_size(xp.exp(estimate.log_weights)) < _ESS_MARGIN * state.goals.target_ess
     growth = xp.maximum(xp.where(too_noisy > 1, _PLANNING_MARGIN * too_noisy, 1), 1 + too_few)
 

@@ -22,7 +22,7 @@ class Space(NamedTuple):
     straight: Array
     """The axes that stay in the cube: the map to the normal would bend a flat prior's ridge."""
     taper: Taper | None = None
-    """A last step, which makes a tube of a funnel."""
+    """A last step, which makes a tube of a funnel or a bent ridge."""
 
     def _log_prior(self, position: Array) -> Array:
         each = log_normal_density(position[..., None])

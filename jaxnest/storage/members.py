@@ -139,7 +139,7 @@ SCRATCH_LAYOUTS = {
     "proposal": 1,
     "shear": 1,
     "straight": 1,
-    "taper": 1,
+    "taper": 2,
     "screen": 1,
     "peaks": 2,
     "climbers": 2,
