@@ -35,7 +35,7 @@ _MEAN_LOG_NORMAL = -(np.euler_gamma + np.log(2)) / 2
 
 class Taper(NamedTuple):
     axis: Array
-    """Marks the one that sets the widths. With none, the map changes nothing."""
+    """Marks the one that it follows. With none, the map changes nothing."""
     is_in_cube: Array
     """Whether the knots are evenly spaced in the normal CDF of that axis."""
     start: Array
