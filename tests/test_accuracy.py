@@ -48,6 +48,7 @@ def test_error_bars_are_true(problem, num_runs, options):
 
 
 @pytest.mark.parametrize("num_runs", [100, pytest.param(400, marks=slow)])
+@pytest.mark.extended
 def test_default_is_precise_and_its_checks_stay_quiet(num_runs):
     runs = jn.run_many(KEY, line_model(), num_runs)
     assert_calibrated(runs.log_z, runs.log_z_err, line_log_z())

@@ -89,6 +89,7 @@ def dear_terraces(u, times):
 
 @pytest.mark.parametrize("budget", [None, 9000])
 @pytest.mark.filterwarnings("ignore::jaxnest.RunWarning")
+@pytest.mark.extended
 def test_teams_of_chains_give_the_undivided_run_even_among_ties(monkeypatch, budget):
     def noting_teams(task, count):
         counts.add(count)

@@ -58,6 +58,7 @@ def test_the_number_of_cores_changes_nothing(monkeypatch):
     assert tests[0].num_evals == tests[1].num_evals
 
 
+@pytest.mark.extended
 def test_tiny_fixed_steps_are_caught():
     sampler = jn.Metropolis(5, scale=1e-5, adapt=False)
     assert jn.shrinkage_test(KEY, sampler, **SMALL).p_value < 1e-50

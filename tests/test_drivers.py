@@ -177,7 +177,7 @@ def test_storage_stops_growing_where_memory_ends(little_room, monkeypatch):
         assert jn.run(KEY, line_model()).status == jn.Status.MAX_SAMPLES
 
 
-@pytest.mark.parametrize("least_runs_to_fuse", [200, 1])
+@pytest.mark.parametrize("least_runs_to_fuse", [200, pytest.param(1, marks=pytest.mark.extended)])
 def test_runs_of_a_batch_grow_each_as_it_needs(little_room, monkeypatch, least_runs_to_fuse):
     monkeypatch.setattr(many, "_LEAST_RUNS_TO_FUSE", least_runs_to_fuse)
     widths = np.array([10.0, 0.01, 10.0])

@@ -76,6 +76,7 @@ def test_error_bars_hold_on_a_period_search_where_relatives_would_hide_the_miss(
     assert z_scores(model, log_z, 192, num_live=200)[0].mean() < -0.9
 
 
+@pytest.mark.extended
 def test_walks_that_are_far_too_short_fail_the_check_of_lineages():
     with pytest.warns(jn.RunWarning, match=r"check of lineages failed.*Try num_live=400\."):
         result = jn.run(KEY, RIDGES, num_live=100, sampler=jn.Slice(8), refine=True)

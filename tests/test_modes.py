@@ -57,6 +57,7 @@ def model_of_three_modes(*widths):
 
 
 @pytest.mark.parametrize(("width", "are_unlike"), [(0.01, False), (0.003, True)])
+@pytest.mark.extended
 def test_scouts_follow_regions_only_among_unlike_modes(width, are_unlike):
     model = model_of_three_modes(0.01, 0.01, width)
     result = jn.run(KEY, model)
@@ -145,6 +146,7 @@ def test_the_loneliest_sample_is_the_last_of_a_mode_that_dies_between_two_others
     assert scouts._gaps(points.reshape(2, 512, 2)).argmax() == 201
 
 
+@pytest.mark.extended
 def test_backward_paths_also_start_in_a_mode_that_only_the_draws_hold():
     state = last_state(line_model())
     slots, far = state.refinement.slots, 7.0

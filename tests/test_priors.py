@@ -189,6 +189,7 @@ def far_data(x, where):
     return jax.scipy.stats.norm.logpdf(x, where, 0.05).sum()
 
 
+@pytest.mark.extended
 def test_data_far_out_in_both_tails_in_float32(float32):
     where = np.array([12.0, -9.0])
     result = jn.run(KEY, jn.Model(far_data, priors.Normal(np.zeros(2)), (where,)))

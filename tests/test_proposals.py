@@ -146,6 +146,7 @@ def test_a_straight_proposal_resumes_bit_for_bit(tmp_path):
     assert_same(jn.load(tmp_path / "state.npz", model).refinement.mixture, state.refinement.mixture)
 
 
+@pytest.mark.extended
 def test_ridges_of_unlike_directions_stay_straight():
     """One Gaussian over them all is as wide as it is long."""
     rng, none = np.random.default_rng(SEED), (False,) * 4

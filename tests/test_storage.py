@@ -205,6 +205,7 @@ def test_batches_of_every_format_open_whole(version):
 
 @pytest.mark.parametrize("name", ["final-phase", "walk"])
 @pytest.mark.filterwarnings("ignore:The check of")
+@pytest.mark.extended
 def test_a_checkpoint_outlives_the_layout_of_its_scratch(name, monkeypatch):
     monkeypatch.setattr(members, "SCRATCH_LAYOUTS", dict.fromkeys(members.SCRATCH_LAYOUTS, 99))
     x64, model, _, _ = SAVED_RUNS[name]
