@@ -17,7 +17,7 @@ from jaxnest.geometry.factors import cholesky_with_inverse
 from jaxnest.geometry.space import Space
 from jaxnest.geometry.taper import Taper
 from jaxnest.numerics.arrays import diagonal_of, float_dtype, matmul, pad_rows, read_rows, rows
-from jaxnest.numerics.randomness import to_gaussian
+from jaxnest.numerics.randomness import to_gaussian_vectors
 from jaxnest.numerics.sums import running_sum, sum_short_axis, sums
 
 # The fit need only be good enough to draw from, and the next stage fits anew.
@@ -230,8 +230,9 @@ def _each_by(vectors: Array, matrices: Array, which: Array) -> Array:
 
 def draw_white(mixture: Mixture, uniform: Array) -> Array:
     """Map uniform numbers of shape (d + 2, n) to n draws in the frame's whitened space."""
-    ndim, is_wide = len(uniform) - 2, uniform[-2] < _WIDE_SHARE
-    narrow, wide = (running_sum(each)[:-1] for each in (mixture.weights, _twin_weights(mixture)))
-    which = jnp.sum(uniform[-1, :, None] > jnp.where(is_wide[:, None], wide, narrow), axis=1)
-    noise = (to_gaussian(uniform[:ndim]) * jnp.where(is_wide, _widening(ndim), 1)).T
+    shares = (1 - _WIDE_SHARE) * mixture.weights, _WIDE_SHARE * _twin_weights(mixture)
+    place = jnp.sum(uniform[-1, :, None] > running_sum(jnp.concatenate(shares))[:-1], axis=1)
+    is_wide, which = place >= len(mixture.weights), place % len(mixture.weights)
+    scale = jnp.where(is_wide, _widening(len(uniform) - 2), 1)
+    noise = (to_gaussian_vectors(uniform[:-1]) * scale).T
     return rows(mixture.components.centre, which) + _each_by(noise, mixture.components.axes, which)

@@ -1,5 +1,6 @@
 """Random numbers that are cheap to compile and to draw."""
 
+from functools import cache
 from typing import Any
 
 import jax
@@ -7,15 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
+from numpy.polynomial import chebyshev
+from scipy import stats
 
 from jaxnest.numerics.arrays import float_dtype, once
 from jaxnest.numerics.kernels import kernel
 from jaxnest.numerics.staging import array_module, fetch
+from jaxnest.numerics.sums import sum_short_axis
 
 # JAX's default generator is several times slower on a CPU, to run and to compile. Its Philox
 # generators do not compile under sharding in JAX 0.10.
 _GENERATOR = "threefry4x32"
 _ONE_HOT = np.eye(4, dtype=np.uint32)
+# A series of this degree gives a radius to float32's digits, as far out as its normal quantiles go.
+_RADIUS_DEGREE, _LARGEST_QUANTILE = 20, 5.5
 
 
 def seed_words(key: Array) -> Array:
@@ -66,6 +72,28 @@ draw_uniform = kernel(1, 2)(open_uniform)
 def to_gaussian(uniform: Array) -> Array:
     """The normal quantile, for outputs of `open_uniform`."""
     return once(2**0.5 * lax.erf_inv(2 * uniform - 1)).astype(float_dtype())
+
+
+@cache
+def _log_radius_series(ndim: int) -> np.ndarray:
+    def log_radius(x: Any) -> Any:
+        return np.log(stats.chi.isf(stats.norm.sf(_LARGEST_QUANTILE * x), ndim))
+
+    return chebyshev.chebinterpolate(log_radius, _RADIUS_DEGREE)
+
+
+def to_gaussian_vectors(uniform: Array) -> Array:
+    """Standard normal columns of d numbers from d + 1, of which the last sets the radius.
+
+    Even numbers then give even radii, on which an importance weight depends most. In a plane they
+    do that anyway, and the first number goes unused.
+    """
+    ndim, normal = len(uniform) - 1, to_gaussian(uniform)
+    if ndim <= 2:
+        return normal[1:]
+    series = _log_radius_series(ndim).astype(normal.dtype)
+    radius = jnp.exp(chebyshev.chebval(normal[-1] / _LARGEST_QUANTILE, series))
+    return normal[:-1] * once(radius * lax.rsqrt(sum_short_axis(normal[:-1] ** 2, 0)))
 
 
 def to_index(uniform: Array, size: int | Array) -> Array:
