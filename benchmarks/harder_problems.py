@@ -95,9 +95,8 @@ def line(ndim: int) -> Case:
     x, noise = np.linspace(-1, 1, 30), 0.002
 
     def design(width: Any, xp: Any) -> Any:
-        return (
-            xp.vstack([xp.exp(-((x / width) ** 2) / 2), x ** np.arange(ndim - 2)[:, None]]) / noise
-        )
+        profile, baseline = xp.exp(-((x / width) ** 2) / 2), x ** np.arange(ndim - 2)[:, None]
+        return xp.vstack([profile, baseline]) / noise
 
     y = design(1.1, np).sum(axis=0) + np.random.default_rng(0).normal(size=len(x))
     designs = np.array([design(width, np) for width in families.midpoints(0.3, 3, 4000)])

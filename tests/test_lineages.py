@@ -10,7 +10,8 @@ from cases import KEY, RIDGES, assert_right, assert_same, line_log_z, line_model
 from scipy import special
 
 import jaxnest as jn
-from jaxnest.core import bridge, effort, nested, settings
+from jaxnest.core import bridge, effort, finish, nested, settings, stages
+from jaxnest.core.unseen import Lack
 from jaxnest.results.lineages import trace_lineages
 
 
@@ -124,9 +125,24 @@ def test_a_failed_check_asks_for_more_and_rounding_does_not(line_result):
     assert more(checks=passing, log_z=np.float32(-2e6), log_z_err=np.float32(0.08)) is None
 
 
-@pytest.mark.parametrize(("unseen", "asks"), [(np.nan, True), (0.001, True), (0.003, False)])
-def test_a_missed_target_asks_for_more_unless_modes_explain_it(line_result, unseen, asks):
+def test_a_missed_target_asks_for_more(line_result):
     state = jn.init(KEY, line_model(), target_error=0.002)
-    checks = line_result.checks._replace(insertion_p=0.5, volume_p=0.5, unseen=unseen)
-    result = replace(line_result, checks=checks, log_z_err=np.float64(0.0035))
-    assert (effort.next_attempt(result, state.settings, state.goals) is not None) == asks
+    checks = line_result.checks._replace(insertion_p=0.5, volume_p=0.5)
+    for error, asks in (0.0019, False), (0.0035, True):
+        result = replace(line_result, checks=checks, log_z_err=np.float64(error))
+        assert (effort.next_attempt(result, state.settings, state.goals) is not None) == asks
+
+
+@pytest.mark.parametrize("kind", Lack._fields)
+def test_a_target_holds_what_a_run_may_lack_or_the_run_says_so(kind, monkeypatch):
+    def run_that_lacks(share):
+        lack = Lack(np.float64(np.nan), np.float64(0))._replace(**{kind: np.float64(share)})
+        for module in stages, finish:
+            monkeypatch.setattr(module, "beyond_tips", lambda *_: lack)
+        return jn.run(KEY, line_model(), target_error=0.0005, num_live=400)
+
+    met = run_that_lacks(0.00039)
+    assert 0.00039 < met.log_z_err <= 0.0005
+    with pytest.warns(jn.RunWarning, match="target_error=0.0005 was missed.*num_live=1600"):
+        missed = run_that_lacks(0.001)
+    assert missed.log_z_err > 0.001 and missed.num_evals < met.num_evals

@@ -16,6 +16,7 @@ from jaxnest.core.goals import LARGEST_ERROR
 from jaxnest.core.settings import configure
 from jaxnest.core.slots import Samples
 from jaxnest.core.stages import blank_refinement
+from jaxnest.core.unseen import beyond_tips
 from jaxnest.geometry.chart import Chart, Traits
 from jaxnest.geometry.mixture import fit_mixture, mixture_log_density
 from jaxnest.geometry.space import Space
@@ -100,15 +101,15 @@ def test_heavy_draws_show_what_the_held_out_samples_lack(reach):
         heavy_foreseen=bridge.foreseen_heavy(blank, (1 - excess) / COUNT, samples - np.log(2)),
     )
 
-    def unforeseen(kinship):
+    def lack(kinship):
         nested = SimpleNamespace(weights=np.ones(COUNT), lineages=Lineages(True, kinship))
-        return bridge.unforeseen_share(refinement, nested)
+        return beyond_tips(refinement, nested)
 
-    assert np.exp(-reach) <= unforeseen(0.0)[0] <= 2 * np.exp(-reach)
-    assert unforeseen(0.5)[0] == 0
-    assert unforeseen(0.0)[1] == 0
+    assert np.exp(-reach) <= lack(0.0).share <= 2 * np.exp(-reach)
+    assert np.isnan(lack(0.5).unseen)
+    assert lack(0.0).suspected == 0
     if reach < np.inf:
-        assert [unforeseen(kinship)[1] for kinship in (0.01, 0.5)] == [0.01, LARGEST_ERROR]
+        assert [lack(kinship).suspected for kinship in (0.01, 0.5)] == [0.01, LARGEST_ERROR]
 
 
 def ridges(u, centres, turns, widths):

@@ -3,9 +3,10 @@
 import jax
 import numpy as np
 import pytest
-from cases import KEY
+from cases import KEY, UNLIKELY
 from scipy import stats
 
+from jaxnest.numerics.randomness import open_uniform, to_gaussian_vectors
 from jaxnest.numerics.sobol import even_uniform, variance_of_sum
 
 
@@ -33,3 +34,17 @@ def test_sums_beat_chance_and_scatter_by_their_error_bar(size):
     assert abs(z.mean()) < 0.25 and 0.8 < z.std() < 1.2
     as_if_independent = errors / np.sqrt(values[0].size * values.var())
     assert as_if_independent.std() < 0.5
+
+
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("ndim", [1, 2, 3, 40])
+def test_vectors_are_standard_normal_and_one_number_sets_their_radius(ndim, x64):
+    with jax.enable_x64(x64):
+        uniform = np.array(open_uniform(KEY, (ndim + 1, 20_000)))
+        uniform[-1, :2] = 2**-24, 1 - 2**-24
+        vectors = np.asarray(jax.jit(to_gaussian_vectors)(uniform), float)
+    for projection in vectors[0], vectors[-1], vectors.sum(axis=0) / ndim**0.5:
+        assert stats.kstest(projection, "norm").pvalue > UNLIKELY / 10
+    if ndim > 2:
+        wanted = stats.chi.ppf(uniform[-1].astype(float), ndim)
+        np.testing.assert_allclose(np.linalg.norm(vectors, axis=0), wanted, rtol=1e-4)

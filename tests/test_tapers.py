@@ -46,9 +46,8 @@ def ridge(count=COUNT, seed=SEED, reach=np.inf):
 
 
 def fitted(kind, axis=LAST_AXIS):
-    return fits.best_fit(funnel(kind), *funnel(kind, seed=SEED + 1), SEAM, CHART, COMPONENTS, axis)[
-        0
-    ]
+    judges = funnel(kind, seed=SEED + 1)
+    return fits.best_fit(funnel(kind), *judges, SEAM, CHART, COMPONENTS, axis)[0]
 
 
 def weights_at(samples, mixture):
@@ -82,6 +81,8 @@ def test_a_bend_is_found_but_not_in_a_straight_ridge_or_between_modes(wrap):
     find, (points, _) = wrap(lambda x: find_spine(x, np.zeros(COUNT))), ridge()
     noise = 0.01 * np.random.default_rng(SEED + 1).normal(size=points.shape)
     assert find(points).sum() == 1
+    as_if_periodic = np.arange(NDIM) == 0
+    assert find(points * ~as_if_periodic)[1:].sum() == 1
     assert not find(points[:, -1:] + noise).any()
     assert not find(noise + (np.arange(COUNT) % 4 == 0)[:, None]).any()
 
@@ -175,5 +176,5 @@ def test_a_target_is_met_on_a_bent_ridge():
     model, log_z = gain_case()
     for key in jax.random.split(KEY, 6):
         result = jn.run(key, model, target_error=0.002)
-        assert result.log_z_err <= np.hypot(0.002, np.fmax(result.checks.unseen, 0)) * 1.001
+        assert result.log_z_err <= 0.002
         assert result.log_z == pytest.approx(log_z, abs=0.01)

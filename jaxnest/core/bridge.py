@@ -11,13 +11,13 @@ import math
 import numpy as np
 from jax import Array
 
-from jaxnest.core.goals import LARGEST_ERROR, SURPRISE
+from jaxnest.core.goals import SURPRISE
 from jaxnest.core.nested import Nested
 from jaxnest.core.settings import Settings
 from jaxnest.core.state import Refinement
 from jaxnest.numerics.sobol import variance_of_sum
 from jaxnest.numerics.staging import array_module
-from jaxnest.results.checks import has_few_lineages, rests_on_few_lineages
+from jaxnest.results.checks import rests_on_few_lineages
 from jaxnest.results.evidence import Estimate
 
 # The nested samples can be sparse in the very places that the mixture misses, so the share that
@@ -32,11 +32,6 @@ _ROUGH_DRAW = 10
 _RARE_WEIGHT, _RARE_IN_STRANDS = 3, 10
 # The fit is thin where a weight is ten times the mean.
 _LOG_HEAVY = math.log(10)
-# By chance, the held-out samples find less there than the draws do: by this many standard
-# deviations of a count, and by this share, since relatives come in clumps.
-_CHANCE, _CLUMPING = 2, 0.25
-# Where they are shown to lack a part of the posterior, what lies beyond it is about this much more.
-_BEYOND = 2
 
 
 def summed_excess(refinement: Refinement, count: int) -> Array:
@@ -45,14 +40,14 @@ def summed_excess(refinement: Refinement, count: int) -> Array:
     return refinement.past_excess[:count] + refinement.excess[:count] * draws
 
 
-def _held_out(refinement: Refinement, nested: Nested) -> tuple[Array, Array]:
+def held_out_parts(refinement: Refinement, nested: Nested) -> tuple[Array, Array]:
     """The normalised weights of the held-out samples, and the share of each that the draws miss."""
     weights = nested.weights * nested.lineages.held_out
     return weights / weights.sum(), summed_excess(refinement, len(weights)) / refinement.num_draws
 
 
 def missed_share(refinement: Refinement, nested: Nested) -> Array:
-    held_out, excess = _held_out(refinement, nested)
+    held_out, excess = held_out_parts(refinement, nested)
     return (held_out * excess).sum()
 
 
@@ -102,7 +97,7 @@ def _variance_of_draws(refinement: Refinement, settings: Settings) -> Array:
 
 def bare_estimate(refinement: Refinement, nested: Nested, settings: Settings) -> Estimate:
     """As if all stages had seen the same posterior."""
-    xp, (held_out, excess) = array_module(nested.weights), _held_out(refinement, nested)
+    xp, (held_out, excess) = array_module(nested.weights), held_out_parts(refinement, nested)
     slots, missed = refinement.slots, xp.sum(held_out * excess)
     total = xp.sum(slots.weights)
     # The draws may also have hit a place that the held-out samples lack.
@@ -120,26 +115,6 @@ def bare_estimate(refinement: Refinement, nested: Nested, settings: Settings) ->
         variance=xp.where(refinement.num_draws < len(slots.weights), np.inf, variance),
         log_weights=xp.log(shares),
     )
-
-
-def unforeseen_share(refinement: Refinement, nested: Nested) -> tuple[Array, Array]:
-    """Of the posterior, that may lie beyond the reach of both the walks and the draws: as far as
-    chance cannot explain the signs of it, and as far as few lineages make it likely.
-
-    Walks that cannot follow a neck or a ridge leave both halves of the samples short of its end, so
-    the held-out half finds nothing amiss. But then heavy draws find more than it has foreseen.
-    """
-    xp, (held_out, excess) = array_module(nested.weights), _held_out(refinement, nested)
-    slots, kinship = refinement.slots, nested.lineages.kinship
-    unit = (1 - xp.sum(held_out * excess)) / slots.weights.sum()
-    found, foreseen = unit * refinement.heavy_sum, refinement.heavy_foreseen / refinement.num_draws
-    variance = found * xp.sum(held_out**2) + unit * (unit * slots.squared_weights.sum())
-    by_chance = xp.hypot(_CHANCE * xp.sqrt(variance), _CLUMPING * foreseen)
-    shown = _BEYOND * xp.fmax(found - foreseen - by_chance, 0)
-    # Lineages that stay where they are leave out about as much as one of them holds.
-    likely = xp.minimum(_BEYOND * xp.fmax(found - foreseen, 0), xp.minimum(kinship, LARGEST_ERROR))
-    # A few can differ from the posterior by any amount, with no neck to blame.
-    return xp.where(has_few_lineages(kinship), 0, shown), likely
 
 
 def surprise(refinement: Refinement, bare: Estimate) -> Array:

@@ -25,9 +25,7 @@ def _falls_short(result: Result, goals: Goals) -> bool:
     """More live points do nothing for the rounding of ln L."""
     rounding = rounding_variance(np.finfo(result.log_z.dtype).eps * abs(float(result.log_z)))
     variance = result.log_z_err**2 - rounding
-    # Scouts stop at the same unseen share however many they are, so a target leaves it out.
-    misses_target = variance - np.fmax(result.checks.unseen, 0) ** 2 > goals.target_error**2
-    return not result.checks.passed or variance > _LARGEST_ERROR**2 or misses_target
+    return not result.checks.passed or variance > min(_LARGEST_ERROR, goals.target_error) ** 2
 
 
 def with_live_points(settings: Settings, num_live: int) -> Settings:

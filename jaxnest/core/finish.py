@@ -3,23 +3,22 @@
 On the host, the result has only the rows in use.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jaxnest.core.annealing import annealed_estimate, annealed_samples
-from jaxnest.core.bridge import missed_share, refined_estimate, unforeseen_share
+from jaxnest.core.bridge import missed_share, refined_estimate
 from jaxnest.core.goals import LARGEST_ERROR, SURPRISE
 from jaxnest.core.nested import Nested, weigh_nested
 from jaxnest.core.resolution import Probes, ask_probes, is_pinned, tell_probes
 from jaxnest.core.settings import NUM_PROBES
 from jaxnest.core.slots import Samples
-from jaxnest.core.stall import share_of_neck
 from jaxnest.core.state import State, num_nested, used_part
-from jaxnest.geometry.peaks import unseen_share
+from jaxnest.core.unseen import Lack, beyond_tips, with_scouts
 from jaxnest.numerics.arrays import pad_rows, read_rows, rows, write_rows
-from jaxnest.numerics.staging import array_module, branch, select
+from jaxnest.numerics.staging import array_module, select
 from jaxnest.results.checks import check_run
 from jaxnest.results.evidence import (
     THINNED_COUNT,
@@ -48,13 +47,11 @@ class Posterior(NamedTuple):
     """Among the nested samples; it counts only in a run with a final phase."""
     missed: Array
     """The share of the posterior that the final phase did not reach."""
-    unforeseen: Array
-    """A further share, which the nested samples seem to lack too. No estimate would have it."""
-    suspected: Array
-    """The same, on signs that are too weak to fail a check."""
+    lack: Lack
+    """A further share, which the nested samples seem to lack too."""
 
 
-def _with_slots(state: State, estimate: Estimate, slots: Samples, **others: Array) -> Posterior:
+def _with_slots(state: State, estimate: Estimate, slots: Samples, **others: Any) -> Posterior:
     """From an estimate whose weights are the nested rows' and then the slots'."""
     record, size = used_part(state)[0], len(slots.points)
     xp, count = array_module(record.points), len(record.points)
@@ -87,7 +84,6 @@ def _refined_posterior(state: State, weighed: Nested, nested: Estimate) -> Poste
     weights = xp.where(share > 0, share * xp.exp(refined.log_weights), 0)
     weights += (1 - share) * pad_rows(weighed.weights, len(weights))
     missed, measured = missed_share(refinement, weighed), state.rounds.measured[state.front.round]
-    unforeseen, suspected = unforeseen_share(refinement, weighed)
     return _with_slots(
         state,
         Estimate(log_z=log_z, variance=joint_variance, log_weights=xp.log(weights)),
@@ -95,8 +91,7 @@ def _refined_posterior(state: State, weighed: Nested, nested: Estimate) -> Poste
         is_measured=measured | (joint_variance < variance),
         kinship=kinship,
         missed=missed,
-        unforeseen=unforeseen,
-        suspected=suspected,
+        lack=beyond_tips(refinement, weighed),
     )
 
 
@@ -117,8 +112,7 @@ def _better_of_finishes(state: State, weighed: Nested, drawn: Posterior) -> Post
         is_measured=xp.zeros((), bool),
         kinship=drawn.kinship,
         missed=xp.zeros_like(drawn.missed),
-        unforeseen=drawn.unforeseen,
-        suspected=xp.zeros_like(drawn.suspected),
+        lack=drawn.lack._replace(suspected=xp.zeros_like(drawn.lack.suspected)),
     )
     return select(is_better, annealed, drawn)
 
@@ -148,20 +142,8 @@ def _posterior(state: State) -> Posterior:
         is_measured=rounds.measured[state.front.round],
         kinship=zero,
         missed=zero + 1,
-        unforeseen=zero,
-        suspected=zero,
+        lack=Lack(unseen=zero + np.nan, suspected=zero),
     )
-
-
-def _unseen_by_scouts(state: State, log_z: Array) -> Array:
-    """NaN where none went out."""
-    xp, scouting = array_module(log_z), state.scouting
-    if scouting is None:
-        return xp.full_like(log_z, np.nan)
-    share = unseen_share(scouting.peaks, state.front.best + log_z)
-    top = scouting.top_of_neck
-    share += branch(top > -np.inf, lambda: share_of_neck(state, top), lambda: xp.zeros_like(top))
-    return xp.where(scouting.num_waves > 0, xp.minimum(share, 1), np.nan)
 
 
 def ask_last(state: State) -> tuple[Posterior, Probes]:
@@ -207,14 +189,12 @@ def tell_last(state: State, posterior: Posterior, probes: Probes, values: Array)
 
     coarse, rounding_variance = tell_probes(probes, values, settings.chart.normal)
     error = xp.sqrt(variance + rounding_variance)
-    unforeseen = xp.where(posterior.unforeseen > 0, xp.minimum(posterior.unforeseen, 1), np.nan)
-    unseen = xp.fmax(_unseen_by_scouts(state, log_z), unforeseen)
-    whole_error = xp.hypot(error, xp.fmax(unseen, posterior.suspected))
+    lack = with_scouts(posterior.lack, state, log_z)
     offset = xp.where(state.tally.saw_infinity, np.inf, front.best)
     offset = xp.where(state.tally.prior_is_valid, offset, np.nan)
     return Result(
         log_z=log_z + offset,
-        log_z_err=xp.where(xp.isfinite(offset), whole_error, np.inf),
+        log_z_err=xp.where(xp.isfinite(offset), xp.hypot(error, lack.share), np.inf),
         samples=points,
         log_weights=log_weights,
         log_likelihood=log_likelihood,
@@ -230,7 +210,7 @@ def tell_last(state: State, posterior: Posterior, probes: Probes, values: Array)
             log_weights=log_weights,
             kinship=posterior.kinship,
             missed=posterior.missed,
-            unseen=unseen,
+            unseen=lack.unseen,
             walks_only_lead=front.has_walked & settings.tunes_itself,
             num_live=settings.num_live,
         ),

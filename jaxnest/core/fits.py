@@ -42,9 +42,13 @@ def num_components(settings: Settings) -> int:
     return min(max(affordable, 1), _MAX_COMPONENTS)
 
 
+def no_taper(settings: Settings, xp: Any) -> Taper | None:
+    return blank_taper(settings.ndim, xp) if settings.tapers else None
+
+
 def blank_fit(settings: Settings, xp: Any) -> Mixture:
     blank = blank_mixture(settings.ndim, num_components(settings), xp)
-    return blank.with_taper(blank_taper(settings.ndim, xp)) if settings.tapers else blank
+    return blank.with_taper(no_taper(settings, xp))
 
 
 @kernel(4, 5)
@@ -104,7 +108,7 @@ def best_fit(
     Also the mean of those log weights. It is a divergence, so below 0 it shows that Z is too high.
     """
     is_flat = np.array(chart.uniform) & ~np.array(chart.periodic)
-    no_taper = None if spine is None else blank_taper(len(is_flat))
+    untapered = None if spine is None else blank_taper(len(is_flat))
     has_spine = np.False_ if spine is None else spine.any()
 
     def space_of(search: _Search) -> Space:
@@ -116,7 +120,7 @@ def best_fit(
             is_in_cube = (spine & is_flat & ~search.straight).any()
             return fit_taper(plain.enter(samples.points, seam, chart)[0], spine, is_in_cube)
 
-        return plain._replace(taper=lax.cond(search.is_tapered, fitted_taper, lambda: no_taper))
+        return plain._replace(taper=lax.cond(search.is_tapered, fitted_taper, lambda: untapered))
 
     def try_fit(search: _Search) -> _Search:
         size, straight, is_tapered, best, least_score = search
@@ -138,7 +142,7 @@ def best_fit(
             least_score=jnp.minimum(score, least_score),
         )
 
-    blank = blank_mixture(len(is_flat), count).with_taper(no_taper)
+    blank = blank_mixture(len(is_flat), count).with_taper(untapered)
     worst = jnp.full((), jnp.inf, log_heights.dtype)
     start = _Search(
         size=jnp.int32(1),

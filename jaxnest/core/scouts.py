@@ -51,6 +51,8 @@ _ONE_LEFT_BEHIND_IN = 20
 _SHARE_OF_EVALS, _SHARE_OF_EVALS_IN_DOUBT, _NEGLIGIBLE_UNSEEN = 0.05, 1.0, 0.005
 # And to this many waves, which have then tried most rows of the record.
 _MOST_WAVES, _MOST_WAVES_IN_DOUBT = 6, 32
+# A target_error must also hold what may lie unseen. Up to this part of it is no cause for doubt.
+_PART_OF_TARGET = 0.5
 # About as many as a layer of a default run's record has.
 _POINTS_IN_LAYER = 512
 # Small waves go on to the size of a full one while a peak this close to Z has been found only once.
@@ -210,7 +212,7 @@ def _close_wave(state: State, scouting: Scouting, seam: Seam) -> Scouting:
         peaks = peaks._replace(is_confirmed=peaks.is_confirmed | is_held)
     log_z = xp.fmax(nested.log_z + state.front.best, normalise(peaks.log_mass)[0])
     unseen = unseen_share(peaks, log_z)
-    in_doubt = unseen > _NEGLIGIBLE_UNSEEN
+    in_doubt = unseen > xp.minimum(_NEGLIGIBLE_UNSEEN, _PART_OF_TARGET * state.goals.target_error)
     share = xp.where(in_doubt, _SHARE_OF_EVALS_IN_DOUBT, _SHARE_OF_EVALS)
     num_waves, spent = scouting.num_waves + 1, state.tally.num_evals - state.front.explored_at
     nested_evals = state.front.explored_at - state.front.begun_at

@@ -17,7 +17,6 @@ from jaxnest.core.bridge import (
     missed_share,
     summed_excess,
     surprise,
-    unforeseen_share,
 )
 from jaxnest.core.goals import LARGEST_ERROR, draws_allowed, spare_draws, wanted_error
 from jaxnest.core.importance import ImportanceDraws
@@ -44,6 +43,7 @@ from jaxnest.core.state import (
     used_part,
 )
 from jaxnest.core.task import can_afford, count_values
+from jaxnest.core.unseen import Lack, beyond_tips, with_scouts
 from jaxnest.geometry.chart import Chart
 from jaxnest.geometry.mixture import Mixture
 from jaxnest.geometry.peaks import NUM_PEAKS
@@ -80,9 +80,9 @@ _VARIANCE_OF_PATH, _POOR_FLOOR = 1.0, 0.3
 _MAX_GROWTH, _MAX_STAGE_IN_SLOTS = 3, 64
 # These leave room for what `finish` adds and blends in, and for the noise in a stage's plan.
 _ERROR_MARGIN, _ESS_MARGIN, _PLANNING_MARGIN = 0.99, 1.03, 1.05
-# Draws make room in the wanted error for a suspected share, up to this part of it. Beyond that,
-# only more live points help.
-_MOST_SUSPECTED = 0.8
+# Draws make room in the wanted error for what the run may lack, up to this part of it. Beyond
+# that, only more live points help.
+_MOST_ROOM = 0.8
 
 
 def _first_stage(settings: Settings) -> int:
@@ -235,7 +235,7 @@ def _with_new_fit(state: State, refinement: Refinement, nested: Nested, found: A
         training, others, log_heights, refinement.seam, settings.chart, count, spine
     )
     if spine is None:  # a state keeps its structure
-        mixture = mixture.with_taper(fits.blank_fit(settings, np).space.taper)
+        mixture = mixture.with_taper(fits.no_taper(settings, np))
     new = _in_new_unit(
         state, refinement._replace(mixture=mixture), nested, found, fetch(divergence)
     )
@@ -311,6 +311,17 @@ def _is_in_doubt(refinement: Refinement, nested: Nested, estimate: Estimate) -> 
     return (surprise(refinement, estimate) > 0) | (is_first & is_far_below_unit)
 
 
+def _room_for(lack: Lack, wanted: Array, is_target: Array) -> Array:
+    """The part of the wanted error that the draws leave free.
+
+    For a target, all that it must hold, unless that cannot fit anyway. Otherwise only what is
+    suspected, which further draws may bring to light.
+    """
+    xp, whole = array_module(wanted), lack.share / wanted
+    by_default = xp.fmin(lack.suspected / wanted, _MOST_ROOM)
+    return xp.where(is_target, xp.where(whole <= _MOST_ROOM, whole, 0), by_default)
+
+
 def _close_stage(state: State, refinement: Refinement, nested: Nested) -> State:
     """If the stage is complete: stop, plan the next one, or hand over to annealed paths."""
     settings, xp, drawn = state.settings, array_module(nested.weights), refinement.num_draws
@@ -318,8 +329,9 @@ def _close_stage(state: State, refinement: Refinement, nested: Nested) -> State:
     variance = xp.where(xp.isnan(estimate.variance), 1, estimate.variance)
     checked = _with_earlier_checked(refinement, state.front.best + estimate.log_z, variance)
     wanted = wanted_error(replace(state, refinement=checked))
-    taken = xp.fmin(unforeseen_share(refinement, nested)[1] / wanted, _MOST_SUSPECTED)
-    too_noisy = variance / (wanted**2 * (_ERROR_MARGIN**2 - taken**2))
+    lack = with_scouts(beyond_tips(refinement, nested), state, estimate.log_z)
+    room = _room_for(lack, wanted, has_target(state.goals))
+    too_noisy = variance / (wanted**2 * (_ERROR_MARGIN**2 - room**2))
     too_few = _effective_size(xp.exp(estimate.log_weights)) < _ESS_MARGIN * state.goals.target_ess
     growth = xp.maximum(xp.where(too_noisy > 1, _PLANNING_MARGIN * too_noisy, 1), 1 + too_few)
 

@@ -93,7 +93,7 @@ def _log_integral(key: Array, model: Model, options: dict[str, Any]) -> Array:
     call = FusedCall(fixed) if is_fused else HostCall(fixed_model, fixed)
     state = call.start(key, options, checkpoint)
     state, result = call.complete(state, progress, in_cube=True)
-    warn_about(result, depth=2)
+    warn_about(result, depth=2, target_error=state.goals.target_error)
     if not under_trace:
         return result.log_z if result.converged else result.log_z * jnp.nan
     return _attach_gradient(

@@ -232,5 +232,5 @@ def run_many(
         runs = _runs_on_devices(seeds, stack, goals, settings, chunks)
     with closing(runs), progress_bar(progress, unit=" runs", total=num_runs) as bar:  # type: ignore[type-var]
         results = collect(_with_bar(runs, bar), num_runs, settings.num_live, available)
-    warn_about(results)
+    warn_about(results, target_error=goals.target_error)
     return results

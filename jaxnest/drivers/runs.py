@@ -63,7 +63,8 @@ def run(
         checkpoint: A file to save the run to as it goes, and to resume from if it exists.
         progress: Whether to show a progress bar.
 
-    Outside a trace, a `RunWarning` reports a run that did not converge, met NaN or failed a check.
+    Outside a trace, a `RunWarning` reports a run that did not converge, met NaN, failed a check or
+    missed its `target_error`.
     """
     options = {
         "sampler": sampler,
@@ -81,8 +82,8 @@ def run(
     }
     call = call_with(model, key)
     state = call.start(as_key(key), options | unknown, checkpoint)
-    result = call.complete(state, progress)[1]
-    warn_about(result)
+    state, result = call.complete(state, progress)
+    warn_about(result, target_error=state.goals.target_error)
     return result
 
 
@@ -98,6 +99,6 @@ def resume(
     """Take a state to the end of its run, with higher limits if it had reached one."""
     check_pair(state, model)
     call = call_with(model, state)
-    result = call.complete(call.take_over(state, max_evals, max_samples), progress)[1]
-    warn_about(result)
+    state, result = call.complete(call.take_over(state, max_evals, max_samples), progress)
+    warn_about(result, target_error=state.goals.target_error)
     return result

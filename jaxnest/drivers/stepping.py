@@ -34,5 +34,5 @@ def finish(state: State, model: Model) -> Result:
     check_pair(state, model)
     call = call_with(model, state)
     result = call.conclude(call.take_over(state))
-    warn_about(result)
+    warn_about(result, target_error=state.goals.target_error)
     return result

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxnest.geometry.ellipsoids import fit_covariance
 from jaxnest.numerics.arrays import matmul
-from jaxnest.numerics.staging import array_module
+from jaxnest.numerics.staging import array_module, branch
 
 # In a funnel, ln p rises in step with one axis. In a Gaussian, it has no trend along any.
 _LEAST_CORRELATION = 0.7
@@ -38,10 +38,10 @@ def _axis_of_funnel(points: Array, log_density: Array) -> Array:
 def _explained(targets: Array, columns: Array) -> Array:
     """The share of each target's variance that a linear fit to all the columns takes out."""
     if array_module(columns) is np:  # a kernel would add to the compilation of every first run
-        return ((np.linalg.qr(columns)[0].T @ targets) ** 2).sum(axis=0)
-    return (matmul(fit_covariance(columns).whiten(columns).T, targets) ** 2).sum(axis=0) / len(
-        columns
-    )
+        basis = np.linalg.qr(columns[:, columns.any(axis=0)])[0]
+        return ((basis.T @ targets) ** 2).sum(axis=0)
+    basis = fit_covariance(columns).whiten(columns) / len(columns) ** 0.5
+    return (matmul(basis.T, targets) ** 2).sum(axis=0)
 
 
 def _axis_of_bend(points: Array) -> Array:
@@ -57,4 +57,4 @@ def _axis_of_bend(points: Array) -> Array:
 def find_spine(points: Array, log_density: Array) -> Array:
     """Marks that axis, if there is one. The density may be -inf where it is not known."""
     funnel = _axis_of_funnel(points, log_density)
-    return funnel | (_axis_of_bend(points) & ~funnel.any())
+    return branch(funnel.any(), lambda: funnel, lambda: _axis_of_bend(points))

@@ -20,6 +20,8 @@ _WORTH_A_NOTE = 1e-6
 _FEW_VALUES, _MOST_NAMED = 64, 5
 # The factor that halves the errors of the nested rounds.
 _MORE_LIVE_POINTS = 4
+# An error bar is itself only known to about this factor.
+_NEARLY_MET = 1.1
 
 
 def require_one_run(result: Readable, what: str) -> None:
@@ -145,7 +147,25 @@ def summarise(result: Readable) -> Report:
     return Report.of(lines + notes, table)
 
 
-def warn_about(result: Readable, depth: int = 1) -> None:
+def _target_text(result: Readable, target_error: Any) -> list[str]:
+    errors = np.asarray(result.log_z_err)
+    num_over = np.sum(errors > _NEARLY_MET * target_error)
+    if not _is_beyond_chance(num_over, errors):
+        return []
+    where = f" in {num_over} of {errors.size} runs" if errors.ndim else ""
+    return [
+        f"target_error={float(target_error):.2g} was missed{where}. The error bar of "
+        f"{errors.max():.2g} allows for a part of the posterior that the run may lack, which "
+        "further draws do not bring to light."
+    ]
+
+
+def _is_beyond_chance(count: Any, runs: np.ndarray) -> bool:
+    """In a large batch, a few runs fail by chance."""
+    return count > (0.02 * runs.size + 1 if runs.ndim else 0)
+
+
+def warn_about(result: Readable, depth: int = 1, target_error: Any = np.inf) -> None:
     """Warn the caller of the public function `depth` calls up, beyond its decorator."""
     if is_traced(result):
         return
@@ -153,12 +173,11 @@ def warn_about(result: Readable, depth: int = 1) -> None:
     if np.any(np.asarray(result.status) != Status.CONVERGED):
         problems.insert(0, status_text(result))
     else:
-        # In a large batch, a few runs fail a check by chance.
         failures = [
             f"The check of {f.name} failed ({f.figure}). {f.advice}"
             for f in findings(result.checks)
-            if f.failed.sum() > (0.02 * f.failed.size + 1 if f.failed.ndim else 0)
-        ]
+            if _is_beyond_chance(f.failed.sum(), f.failed)
+        ] + _target_text(result, target_error)
         problems += failures
         if failures and result.num_live is not None:
             problems.append(f"Try num_live={_MORE_LIVE_POINTS * np.max(result.num_live)}.")
