@@ -85,8 +85,8 @@ def _log_radius_series(ndim: int) -> np.ndarray:
 def to_gaussian_vectors(uniform: Array) -> Array:
     """Standard normal columns of d numbers from d + 1, of which the last sets the radius.
 
-    Even numbers then give even radii, on which an importance weight depends most. In a plane they
-    do that anyway, and the first number goes unused.
+    Even numbers then give even radii, on which an importance weight depends most. In a plane that
+    is not worth a third number, so the first goes unused.
     """
     ndim, normal = len(uniform) - 1, to_gaussian(uniform)
     if ndim <= 2:
