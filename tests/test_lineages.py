@@ -145,4 +145,4 @@ def test_a_target_holds_what_a_run_may_lack_or_the_run_says_so(kind, monkeypatch
     assert 0.00039 < met.log_z_err <= 0.0005
     with pytest.warns(jn.RunWarning, match="target_error=0.0005 was missed.*num_live=1600"):
         missed = run_that_lacks(0.001)
-    assert missed.log_z_err > 0.001 and missed.num_evals < met.num_evals
+    assert 0.001 < missed.log_z_err < 0.0011

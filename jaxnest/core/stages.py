@@ -43,7 +43,7 @@ from jaxnest.core.state import (
     used_part,
 )
 from jaxnest.core.task import can_afford, count_values
-from jaxnest.core.unseen import Lack, beyond_tips, with_scouts
+from jaxnest.core.unseen import beyond_tips, with_scouts
 from jaxnest.geometry.chart import Chart
 from jaxnest.geometry.mixture import Mixture
 from jaxnest.geometry.peaks import NUM_PEAKS
@@ -311,17 +311,6 @@ def _is_in_doubt(refinement: Refinement, nested: Nested, estimate: Estimate) -> 
     return (surprise(refinement, estimate) > 0) | (is_first & is_far_below_unit)
 
 
-def _room_for(lack: Lack, wanted: Array, is_target: Array) -> Array:
-    """The part of the wanted error that the draws leave free.
-
-    For a target, all that it must hold, unless that cannot fit anyway. Otherwise only what is
-    suspected, which further draws may bring to light.
-    """
-    xp, whole = array_module(wanted), lack.share / wanted
-    by_default = xp.fmin(lack.suspected / wanted, _MOST_ROOM)
-    return xp.where(is_target, xp.where(whole <= _MOST_ROOM, whole, 0), by_default)
-
-
 def _close_stage(state: State, refinement: Refinement, nested: Nested) -> State:
     """If the stage is complete: stop, plan the next one, or hand over to annealed paths."""
     settings, xp, drawn = state.settings, array_module(nested.weights), refinement.num_draws
@@ -330,7 +319,9 @@ def _close_stage(state: State, refinement: Refinement, nested: Nested) -> State:
     checked = _with_earlier_checked(refinement, state.front.best + estimate.log_z, variance)
     wanted = wanted_error(replace(state, refinement=checked))
     lack = with_scouts(beyond_tips(refinement, nested), state, estimate.log_z)
-    room = _room_for(lack, wanted, has_target(state.goals))
+    # A target must hold all of it. Without one, only what further draws may find is worth them.
+    to_hold = xp.where(has_target(state.goals), lack.share, lack.suspected)
+    room = xp.fmin(to_hold / wanted, _MOST_ROOM)
     too_noisy = variance / (wanted**2 * (_ERROR_MARGIN**2 - room**2))
     too_few = _effective_size(xp.exp(estimate.log_weights)) < _ESS_MARGIN * state.goals.target_ess
     growth = xp.maximum(xp.where(too_noisy > 1, _PLANNING_MARGIN * too_noisy, 1), 1 + too_few)

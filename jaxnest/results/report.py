@@ -155,8 +155,7 @@ def _target_text(result: Readable, target_error: Any) -> list[str]:
     where = f" in {num_over} of {errors.size} runs" if errors.ndim else ""
     return [
         f"target_error={float(target_error):.2g} was missed{where}. The error bar of "
-        f"{errors.max():.2g} allows for a part of the posterior that the run may lack, which "
-        "further draws do not bring to light."
+        f"{errors.max():.2g} allows for a part of the posterior that the run may lack."
     ]
 
 
