@@ -22,7 +22,8 @@ def test_one_key_gives_one_result(line_result):
     assert jn.run(jax.random.fold_in(KEY, 1), line_model()).log_z != line_result.log_z
 
 
-def test_new_data_and_goals_compile_nothing(line_result, caplog):
+def test_new_data_and_goals_compile_nothing(caplog):
+    jn.run(KEY, line_model())  # not the shared result: other tests may have cleared its code
     with jax.log_compiles():
         result = jn.run(KEY, line_model(Y + 1, scale=3.0), tolerance=0.02, max_evals=10**6)
         assert not caplog.records
