@@ -1,6 +1,7 @@
 """A run as a JAX function."""
 
 import re
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -22,10 +23,13 @@ def test_one_key_gives_one_result(line_result):
     assert jn.run(jax.random.fold_in(KEY, 1), line_model()).log_z != line_result.log_z
 
 
+@pytest.mark.filterwarnings("ignore::jaxnest.RunWarning")
 def test_new_data_and_goals_compile_nothing(caplog):
-    jn.run(KEY, line_model())  # not the shared result: other tests may have cleared its code
+    # A check that fails by chance would add live points, and that rightly compiles.
+    run = partial(jn.run, KEY, num_live=400)
+    run(line_model())  # not the shared result: other tests may have cleared its code
     with jax.log_compiles():
-        result = jn.run(KEY, line_model(Y + 1, scale=3.0), tolerance=0.02, max_evals=10**6)
+        result = run(line_model(Y + 1, scale=3.0), tolerance=0.02, max_evals=10**6)
         assert not caplog.records
         jax.jit(lambda x: x + 1)(1.0)
         assert caplog.records
