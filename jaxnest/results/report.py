@@ -179,6 +179,7 @@ def warn_about(result: Readable, depth: int = 1, target_error: Any = np.inf) -> 
         ] + _target_text(result, target_error)
         problems += failures
         if failures and result.num_live is not None:
-            problems.append(f"Try num_live={_MORE_LIVE_POINTS * np.max(result.num_live)}.")
+            most = np.asarray(result.num_live).max()  # NumPy's, as JAX's would compile
+            problems.append(f"Try num_live={_MORE_LIVE_POINTS * most}.")
     if problems:
         warnings.warn(" ".join(problems), RunWarning, stacklevel=3 + depth)
