@@ -23,7 +23,7 @@ def test_one_key_gives_one_result(line_result):
     assert jn.run(jax.random.fold_in(KEY, 1), line_model()).log_z != line_result.log_z
 
 
-@pytest.mark.filterwarnings("ignore::jaxnest.RunWarning")
+@pytest.mark.filterwarnings("ignore:The check of:jaxnest.RunWarning")
 def test_new_data_and_goals_compile_nothing(caplog):
     # A check that fails by chance would add live points, and that rightly compiles.
     run = partial(jn.run, KEY, num_live=400)
