@@ -10,9 +10,11 @@ from cases import (
     KEY,
     RIDGES,
     RIDGES_LOG_Z,
+    SEED,
     UNLIKELY,
     assert_right,
     assert_same,
+    last_state,
     line_log_z,
     line_model,
     numpy_line_model,
@@ -173,9 +175,19 @@ def test_pace_follows_the_memory_of_the_chains(memory_of_half, reach, length):
     start, first, second = np.random.default_rng(0).normal(size=(3, 4000, 10))
     halfway = memory_of_half * start + (1 - memory_of_half**2) ** 0.5 * first
     end = memory_of_half * halfway + (1 - memory_of_half**2) ** 0.5 * second
-    distances = (reach * np.mean((x - start) ** 2, axis=1) / 2 for x in (halfway, end))
+    distances = (reach * np.mean((x - start) ** 2, axis=1)[:, None] / 2 for x in (halfway, end))
     adapted = pace.adapted_pace(pace.first_pace(10), *distances, (1, 100))
     assert adapted.length == pytest.approx(length, rel=0.15)
+
+
+@pytest.mark.parametrize(("is_shut_in", "length"), [(False, 20), (True, 8)])
+def test_quick_axes_do_not_hide_a_slow_one(is_shut_in, length):
+    start, halfway, end = np.random.default_rng(SEED).normal(size=(3, 4000, 10))
+    start[:, 0], halfway[:, 0] = 0.1 * start[:, 0] * is_shut_in, 0.1 * halfway[:, 0]
+    end[:, 0] = 0.1 * end[:, 0] + (0 if is_shut_in else halfway[:, 0])
+    squares = ((x - start) ** 2 / 2 for x in (halfway, end))
+    distances = (np.c_[each.mean(axis=1), each] for each in squares)
+    assert pace.adapted_pace(pace.first_pace(10, 10), *distances, (1, 100)).length == length
 
 
 def test_scores_make_the_fit_of_a_gaussian_exact_and_wrong_ones_do_no_harm():
@@ -188,3 +200,17 @@ def test_scores_make_the_fit_of_a_gaussian_exact_and_wrong_ones_do_no_harm():
     np.testing.assert_allclose(exact.axes.T @ exact.axes, truth.cov, atol=1e-5)
     np.testing.assert_allclose(exact.centre, mean, atol=1e-5)
     np.testing.assert_allclose(plain.axes.T @ plain.axes, np.cov(points.T, ddof=0), atol=1e-8)
+
+
+def test_a_thin_ring_does_not_shorten_the_steps_on_other_axes():
+    def log_likelihood(p):
+        return -(((jnp.hypot(p[0][0] - 0.5, p[0][1] - 0.5) - 0.3) / 1e-4) ** 2) / 2
+
+    prior = jn.priors.UnitCube(3), jn.priors.Uniform(0.0, 1.0, periodic=True)
+    model = jn.Model(log_likelihood, prior)
+    walk = last_state(model, sampler=jn.Slice(12), tolerance=0.1).sampler_state
+    start, end = walk.trail.start.T, walk.chains.points.T
+    assert np.corrcoef(start[0], end[0])[0, 1] > 0.9
+    assert np.corrcoef(start[2], end[2])[0, 1] < 0.5
+    # On the angle every step succeeds.
+    assert walk.widths.max() < 100

@@ -129,7 +129,7 @@ def learn_from_flights(state: HamiltonianState, live: LivePoints) -> Hamiltonian
 
     def distance(points: Array) -> Array:
         moved = shortest_way(_position(points, live) - _position(trail.start, live), live.periodic)
-        return _squared(matmul(moved, state.metric.inverse)) / strangers
+        return _squared(matmul(moved, state.metric.inverse))[:, None] / strangers
 
     acceptance, (low, high) = jnp.mean(state.chains.steps / state.num_moves), _ACCEPTANCE_WHEN_TUNED
     is_tuned = (acceptance > low) & ((acceptance < high) | (state.step >= _LARGEST_STEP))

@@ -13,7 +13,6 @@ from jaxnest.geometry.ellipsoids import Ellipsoid, sphere
 from jaxnest.numerics.arrays import matmul, rows
 from jaxnest.numerics.randomness import open_uniform, subkey, to_index
 from jaxnest.numerics.staging import select
-from jaxnest.numerics.sums import sums
 from jaxnest.numerics.validation import whole_number
 from jaxnest.samplers.chains import Chains, blank_chains, move_chains, start_chains
 from jaxnest.samplers.pace import Pace, Trail, adapted_pace, first_pace, shortest_way
@@ -24,6 +23,8 @@ from jaxnest.samplers.survey import Survey, num_surveyed, survey
 _TARGET_TRIES = 1.9
 # In the metric's standard deviations: about the length of a chord through a uniform ball.
 _FIRST_WIDTH = 6.0
+# Along an angle that the data ignore, every step succeeds, and the width would grow without end.
+_WIDEST = 10 * _FIRST_WIDTH
 # The width changes slowly while a round has taken few steps against these.
 _DAMPING_STEPS = 50
 # By then the bracket has shrunk to nothing, and the chain stays where it is.
@@ -64,13 +65,16 @@ class SliceState(NamedTuple):
     is_jump: Array
     """Which directions lead from one cluster to another, and are tried once at full length."""
     first_axis: Array
-    width: Array
+    widths: Array
+    """One for each axis, and a last for the pair moves. Were they one, a thin ridge would shorten
+    the steps on all axes.
+    """
     tally: Array
-    """Evaluations and steps of this round, without the jumps."""
+    """For each width, the evaluations and steps of this round, without the jumps."""
 
 
 def _directions(
-    uniform: Array, points: Array, clusters: Clusters, width: Array
+    uniform: Array, points: Array, clusters: Clusters, widths: Array
 ) -> tuple[Array, Array]:
     """Sweeps along the metric's axes cross a Gaussian fastest, and the cube's axes suit boxes and
     independent parameters. Differences of live points reach what the metric misses.
@@ -87,8 +91,9 @@ def _directions(
         & rows(populous, b)
         & (rows(clusters.labels, a) != rows(clusters.labels, b))
     )
-    pairs = jnp.where(is_jump[:, None], offsets, differences * (width / (2 * ndim) ** 0.5))
-    directions = jnp.concatenate([metric.axes * width, cube_axes * width, pairs])
+    pairs = jnp.where(is_jump[:, None], offsets, differences * (widths[-1] / (2 * ndim) ** 0.5))
+    axes = jnp.concatenate([metric.axes, cube_axes]) * widths[:-1, None]
+    directions = jnp.concatenate([axes, pairs])
     return directions, jnp.pad(is_jump, (2 * ndim, 0))
 
 
@@ -97,7 +102,8 @@ def learn_from_walk(state: SliceState, live: LivePoints, limits: tuple[int, int]
 
     def distance(points: Array) -> Array:
         moved = shortest_way(points - state.trail.start, live.periodic)
-        return jnp.mean(matmul(moved, state.metric.inverse) ** 2, axis=1) / 2
+        overall = jnp.mean(matmul(moved, state.metric.inverse) ** 2, axis=1, keepdims=True)
+        return jnp.hstack([overall, moved**2 / jnp.sum(state.metric.axes**2, axis=0)]) / 2
 
     distances = distance(state.trail.halfway), distance(state.chains.points)
     return state._replace(pace=adapted_pace(state.pace, *distances, limits))
@@ -113,19 +119,18 @@ def _prior_energy(points: Array, live: LivePoints) -> Array:
 
 def start_walk(key: Array, state: SliceState, found: Survey, live: LivePoints) -> SliceState:
     (size, ndim), (points, _, clusters) = state.chains.points.shape, found
-    evaluations, steps = state.tally
-    width = state.width * jnp.exp(
-        (_TARGET_TRIES * steps - evaluations) / (2 * (steps + _DAMPING_STEPS))
-    )
+    evaluations, steps = state.tally.T.astype(state.widths.dtype)
+    growth = jnp.exp((_TARGET_TRIES * steps - evaluations) / (2 * (steps + _DAMPING_STEPS)))
+    widths = jnp.minimum(state.widths * growth, _WIDEST)
     for_axes, for_pairs = jnp.split(open_uniform(key, (size + 2 * len(points),)), [size])
-    directions, is_jump = _directions(for_pairs, points, clusters, width)
+    directions, is_jump = _directions(for_pairs, points, clusters, widths)
     return restarted(state, start_chains(subkey(key, 1), live, size))._replace(
         metric=clusters.metric,
         directions=directions,
         is_jump=is_jump,
         first_axis=to_index(for_axes, ndim),
-        width=width,
-        tally=jnp.zeros(2),
+        widths=widths,
+        tally=jnp.zeros_like(state.tally),
     )
 
 
@@ -197,7 +202,7 @@ class Slice(Sampler):
         return SliceState(
             chains=chains,
             trail=Trail(start=chains.points, halfway=chains.points),
-            pace=first_pace(self.steps(live)),
+            pace=first_pace(self.steps(live), ndim),
             bracket=Bracket(
                 row=ints,
                 low=floats,
@@ -211,8 +216,8 @@ class Slice(Sampler):
             directions=jnp.zeros((2 * ndim + count, ndim)),
             is_jump=jnp.zeros(2 * ndim + count, bool),
             first_axis=ints,
-            width=jnp.asarray(_FIRST_WIDTH, float),
-            tally=jnp.zeros(2),
+            widths=jnp.full(2 * ndim + 1, _FIRST_WIDTH, float),
+            tally=jnp.zeros((2 * ndim + 1, 2), jnp.int32),
         )
 
     def prepare(self, key: Array, state: SliceState, live: LivePoints) -> SliceState:
@@ -241,7 +246,8 @@ class Slice(Sampler):
             high=jnp.where(bracket.position < 0, bracket.high, bracket.position),
             tries=jnp.where(stepped, 0, bracket.tries + 1),
         )
-        tally = state.tally + jnp.stack(sums(walking & ~jumps, stepped & ~jumps))
+        counts = (jnp.stack([walking, stepped], axis=1) & ~jumps[:, None]).astype(np.int32)
+        tally = state.tally.at[jnp.minimum(bracket.row, len(state.widths) - 1)].add(counts)
         in_first_half = 2 * chains.steps[:, None] <= num_steps
         trail = state.trail._replace(
             halfway=jnp.where(in_first_half, chains.points, state.trail.halfway)
