@@ -9,7 +9,7 @@ from jax.scipy.stats import norm
 from scipy import special, stats
 
 import jaxnest as jn
-from jaxnest.core import bridge, rounds, stages, stall
+from jaxnest.core import rounds, stages, stall, unseen
 from jaxnest.samplers import auto, mlfriends
 
 LEAST_NOISE, MOST_NOISE = 1e-4, 5.0
@@ -159,7 +159,7 @@ def test_nor_does_the_mouth_of_a_neck_that_holds_nothing(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxnest.RunWarning")
 def test_without_scouts_and_heavy_draws_nothing_shows_a_stall(monkeypatch):
-    monkeypatch.setattr(bridge, "_BEYOND", 0)
+    monkeypatch.setattr(unseen, "_BEYOND", 0)
     monkeypatch.setattr(stall, "_RISE_IN_FILLED_NECK", 0)
     model, log_z = bent_neck(0.2)
     result = jn.run(KEY, model, num_live=400)
@@ -195,7 +195,24 @@ def test_more_live_points_must_reach_the_top_that_an_earlier_attempt_saw():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxnest.RunWarning")
-def test_heavy_draws_show_a_curved_sheet_that_the_walks_cannot_follow(monkeypatch):
+def test_scouts_show_a_stall_close_to_the_end_of_a_neck(monkeypatch):
+    model, log_z = bent_neck(0.3, y=np.array([0.0]))
+
+    def num_wrong():
+        results = [jn.run(key, model, num_live=400) for key in jax.random.split(KEY, 60)]
+        return sum(abs(result.log_z - log_z) > 3.5 * result.log_z_err for result in results)
+
+    assert num_wrong() < 3
+    monkeypatch.setattr(stall, "ends_on_slope", lambda state: np.False_)
+    assert num_wrong() >= 3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxnest.RunWarning")
+def test_heavy_draws_show_a_curved_sheet_that_the_walks_cannot_follow(monkeypatch, request):
+    monkeypatch.setattr("jaxnest.samplers.slice._WIDEST", 0.1)
+    jax.clear_caches()
+    request.addfinalizer(jax.clear_caches)
     y, slopes = np.array([-0.7, 0.7]), np.linspace(0.5, 2, 401)[1::2, None, None]
     noises = np.geomspace(LEAST_NOISE, 1, 2001)[1::2, None]
     given = stats.norm.logpdf(y, 0, np.hypot(slopes, noises)).sum(axis=-1)
@@ -204,9 +221,10 @@ def test_heavy_draws_show_a_curved_sheet_that_the_walks_cannot_follow(monkeypatc
     model = jn.Model(lambda p: norm.logpdf(y, p[1] * p[2], p[0]).sum(), prior)
 
     def num_wrong():
-        results = [jn.run(key, model, num_live=400) for key in jax.random.split(KEY, 24)]
+        keys = jax.random.split(KEY, 24)
+        results = [jn.run(key, model, num_live=400, max_evals=2_500_000) for key in keys]
         return sum(abs(result.log_z - log_z) > 3.5 * result.log_z_err for result in results)
 
     assert num_wrong() < 5
-    monkeypatch.setattr(bridge, "_BEYOND", 0)
+    monkeypatch.setattr(unseen, "_BEYOND", 0)
     assert num_wrong() >= 5

@@ -189,7 +189,7 @@ def tell_last(state: State, posterior: Posterior, probes: Probes, values: Array)
 
     coarse, rounding_variance = tell_probes(probes, values, settings.chart.normal)
     error = xp.sqrt(variance + rounding_variance)
-    lack = with_scouts(posterior.lack, state, log_z)
+    lack = with_scouts(posterior.lack, state, log_z, log_likelihood, weights)
     offset = xp.where(state.tally.saw_infinity, np.inf, front.best)
     offset = xp.where(state.tally.prior_is_valid, offset, np.nan)
     return Result(

@@ -201,8 +201,6 @@ def _start_wave(state: State, scouting: Scouting, seam: Seam) -> Scouting:
 
 def _close_wave(state: State, scouting: Scouting, seam: Seam) -> Scouting:
     peaks, ends = to_host(_with_new_peaks(scouting.peaks, scouting.climbers, state.settings.chart))
-    has_arrived = fetch(scouting.climbers.has_arrived)
-    top = top_of_neck(state, ends, has_arrived)
     nested = weigh_nested(state)
     xp, is_held = array_module(nested.weights), peaks.is_confirmed
     if state.settings.is_frugal:  # too few go out to reach each bump of a ridge twice
@@ -211,6 +209,7 @@ def _close_wave(state: State, scouting: Scouting, seam: Seam) -> Scouting:
         is_held = fetch(_hold_samples(peaks, position, rows(state.record.founder, chosen)))
         peaks = peaks._replace(is_confirmed=peaks.is_confirmed | is_held)
     log_z = xp.fmax(nested.log_z + state.front.best, normalise(peaks.log_mass)[0])
+    top = top_of_neck(state, ends, fetch(scouting.climbers.has_arrived), peaks, log_z)
     unseen = unseen_share(peaks, log_z)
     in_doubt = unseen > xp.minimum(_NEGLIGIBLE_UNSEEN, _PART_OF_TARGET * state.goals.target_error)
     share = xp.where(in_doubt, _SHARE_OF_EVALS_IN_DOUBT, _SHARE_OF_EVALS)

@@ -67,6 +67,8 @@ _REFUTING = 5
 # In nats. A first guess of Z that is this much too high leaves the true peaks no share of the
 # draws, and sets the cap too high to show what those miss.
 _WRONG_UNIT = 3
+# In a unit that proves too small by this factor, ordinary draws were counted as heavy ones.
+_MOST_RISE_OF_UNIT = 1.3
 # Held-out samples that choose between two fits. One choice hardly flatters what the fit misses.
 _NUM_JUDGES = 512
 # Enough draws to tell their own error. Screened ones are so even that half of this will do.
@@ -157,11 +159,13 @@ def _in_new_unit(
     log_unit = xp.fmax(xp.where(guess < np.inf, guess - nested.log_z, least), least)
     log_unit = log_unit.astype(refinement.log_unit.dtype)
     factor = xp.where(has_drawn, xp.exp(refinement.log_unit - log_unit), 0)
+    was_fair = factor * _MOST_RISE_OF_UNIT > 1
     return refinement._replace(
         log_unit=log_unit,
         slots=rescaled(refinement.slots, factor),
         cut_off=refinement.cut_off * factor,
-        heavy_sum=refinement.heavy_sum * factor,
+        heavy_sum=refinement.heavy_sum * factor * was_fair,
+        heavy_foreseen=refinement.heavy_foreseen * was_fair,
     )
 
 
@@ -318,7 +322,8 @@ def _close_stage(state: State, refinement: Refinement, nested: Nested) -> State:
     variance = xp.where(xp.isnan(estimate.variance), 1, estimate.variance)
     checked = _with_earlier_checked(refinement, state.front.best + estimate.log_z, variance)
     wanted = wanted_error(replace(state, refinement=checked))
-    lack = with_scouts(beyond_tips(refinement, nested), state, estimate.log_z)
+    lack, slots = beyond_tips(refinement, nested), refinement.slots
+    lack = with_scouts(lack, state, estimate.log_z, slots.log_likelihood, slots.weights)
     # A target must hold all of it. Without one, only what further draws may find is worth them.
     to_hold = xp.where(has_target(state.goals), lack.share, lack.suspected)
     room = xp.fmin(to_hold / wanted, _MOST_ROOM)

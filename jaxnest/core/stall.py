@@ -1,8 +1,10 @@
 """Whether the rounds stalled in a neck, and what that may hold.
 
 In a neck that bends as it narrows, no sampler keeps up with the contours. The live points bunch on
-a slope, and look as if they were at a peak. Scouts that start among them show that they are not.
+a slope, and look as if they were at a peak. Scouts that climb higher show that they are not.
 """
+
+import math
 
 import numpy as np
 from jax import Array
@@ -11,6 +13,8 @@ from jaxnest.core.nested import weigh_nested
 from jaxnest.core.rounds import live_points
 from jaxnest.core.state import State, num_nested, used_part
 from jaxnest.geometry.heading import heading
+from jaxnest.geometry.peaks import Peaks
+from jaxnest.numerics.normal import log_normal_density
 from jaxnest.numerics.staging import array_module, branch
 from jaxnest.samplers.pace import shortest_way
 from jaxnest.samplers.protocol import LivePoints
@@ -29,6 +33,11 @@ _NATS_PER_DIMENSION = 2
 _SHARE_OF_NECK = 0.05
 # At a peak, the heading stays within this many standard deviations. In stalls it was 1 to 1.8.
 _LEAN_AT_PEAK = 0.7
+# Scouts that stick along a thin neck pass for peaks, but with less of Z than this.
+_LOG_SHARE_OF_TRUE_PEAK = math.log(0.01)
+# Draws that fall short of the top also thin out below their highest: over as many nats again, up
+# to about this.
+_NATS_OF_FADING = 1
 
 
 def usual_rise(live: LivePoints) -> Array:
@@ -69,23 +78,44 @@ def _foretold_top(state: State) -> Array:
     return live.log_likelihood[0] + usual_rise(live)
 
 
-def top_of_neck(state: State, ends: Array, has_arrived: Array) -> Array:
-    """The highest ln L of the scouts' `ends`, or -inf if the rounds did not stall.
+def _climb_on(state: State, ends: Array, has_arrived: Array) -> Array:
+    """Whether scouts that started among the live points passed their tip without arriving.
 
-    The first half of them started at evenly rising depths of the record. Those that arrive have
-    found a peak, which is weighed as one.
+    The first half of the scouts started at evenly rising depths of the record.
     """
-    xp, count, values = array_module(ends), len(ends) // 2, live_points(state).log_likelihood
-    num_at_live = count * (len(values) / num_nested(state))
+    xp, count = array_module(ends), len(ends) // 2
+    num_at_live = count * (state.settings.num_live / num_nested(state))
     are_witnesses = np.arange(count) >= count - xp.maximum(num_at_live, _LEAST_WITNESSES)
     climb_on = are_witnesses & (ends[:count] > _foretold_top(state)) & ~has_arrived[:count]
-    heights = xp.exp(values - values[-1])
+    return _ONE_CLIMBS_ON_IN * climb_on.sum() > are_witnesses.sum()
+
+
+def _highest_peak(peaks: Peaks, log_z: Array) -> Array:
+    log_likelihood = peaks.height - log_normal_density(peaks.shape.centre)
+    is_true = peaks.log_mass > log_z + _LOG_SHARE_OF_TRUE_PEAK
+    return array_module(log_likelihood).where(is_true, log_likelihood, -np.inf).max()
+
+
+def top_of_neck(state: State, ends: Array, has_arrived: Array, peaks: Peaks, log_z: Array) -> Array:
+    """The ln L that the rounds fell short of, by the scouts' `ends`; or -inf if they did not stall.
+
+    Scouts climb a density that falls towards the bounds of a flat prior, so close to the end of a
+    neck none climbs on. On a slope, any scout therefore counts, as far as no peak explains it.
+    """
+    xp, values = array_module(ends), live_points(state).log_likelihood
+    heights, tip = xp.exp(values - values[-1]), _foretold_top(state)
     looks_like_peak = heights.mean() < _RISE_IN_FILLED_NECK * heights[0]
-    has_stalled = looks_like_peak & (_ONE_CLIMBS_ON_IN * climb_on.sum() > are_witnesses.sum())
-    return xp.where(has_stalled, xp.max(xp.where(xp.isnan(ends), -np.inf, ends)), -np.inf)
+    highest = xp.max(xp.where(xp.isnan(ends), -np.inf, ends))
+    unexplained = highest - xp.fmax(_highest_peak(peaks, log_z) - tip, 0)
+    on_slope = xp.where((unexplained > tip) & ends_on_slope(state), unexplained, -np.inf)
+    top = xp.where(_climb_on(state, ends, has_arrived), highest, on_slope)
+    return xp.where(looks_like_peak, top, -np.inf).astype(ends.dtype)
 
 
-def share_of_neck(state: State, top: Array) -> Array:
-    """As if each nat of ln L up to `top` held as much as those of the last stretches."""
-    nats_ahead = array_module(top).fmax(top - _foretold_top(state), 0)
-    return (nats_ahead / _stretch(state) * _share_of_stretch(state)).astype(top.dtype)
+def share_of_neck(state: State, top: Array, reach: Array) -> Array:
+    """As if each nat of ln L up to `top` held as much as those of the last stretches, less what the
+    final phase has made good. Its highest sample lies at `reach`.
+    """
+    xp, gap = array_module(top), top - reach
+    nats_ahead = xp.fmin(top - _foretold_top(state), gap + xp.fmin(gap, _NATS_OF_FADING))
+    return (xp.fmax(nats_ahead, 0) / _stretch(state) * _share_of_stretch(state)).astype(top.dtype)

@@ -56,12 +56,19 @@ def beyond_tips(refinement: Refinement, nested: Nested) -> Lack:
     )
 
 
-def with_scouts(lack: Lack, state: State, log_z: Array) -> Lack:
-    """Also the modes that they may have missed, and the neck in which the rounds stalled."""
+def with_scouts(lack: Lack, state: State, log_z: Array, values: Array, weights: Array) -> Lack:
+    """Also the modes that they may have missed, and the neck in which the rounds stalled.
+
+    `values` is ln L at the samples that have these `weights`.
+    """
     if (scouting := state.scouting) is None:
         return lack
     xp, top = array_module(log_z), scouting.top_of_neck
     share = unseen_share(scouting.peaks, state.front.best + log_z)
-    share += branch(top > -np.inf, lambda: share_of_neck(state, top), lambda: xp.zeros_like(top))
+    share += branch(
+        top > -np.inf,
+        lambda: share_of_neck(state, top, xp.where(weights > 0, values, -np.inf).max()),
+        lambda: xp.zeros_like(top),
+    )
     share = xp.where(scouting.num_waves > 0, xp.minimum(share, 1), np.nan)
     return lack._replace(unseen=xp.fmax(lack.unseen, share))
