@@ -157,6 +157,21 @@ def test_nor_does_the_mouth_of_a_neck_that_holds_nothing(monkeypatch):
 
 
 @pytest.mark.slow
+def test_nor_does_a_funnel_whose_prior_closes_it():
+    """Some scout often sticks far down it."""
+    y, noise = np.array([0.3, -0.5]), 1.0
+    spreads = stats.lognorm.ppf(np.linspace(0, 1, 8001)[1::2], 0.8, scale=0.6)[:, None]
+    given = stats.norm.logpdf(y, 0, np.hypot(noise, spreads)).sum(axis=1)
+    log_z = special.logsumexp(given, b=1 / len(spreads)) - len(y) * np.log(24)
+    prior = jn.priors.LogNormal(np.log(0.6), 0.8), jn.priors.Uniform(0 * y - 12, 12)
+    model = jn.Model(
+        lambda p: jnp.sum(norm.logpdf(p[1], 0, p[0]) + norm.logpdf(y, p[1], noise)), prior
+    )
+    for key in jax.random.split(KEY, 40):
+        assert_right(jn.run(key, model), log_z, most_error=0.01, slack=0.003)
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxnest.RunWarning")
 def test_without_scouts_and_heavy_draws_nothing_shows_a_stall(monkeypatch):
     monkeypatch.setattr(unseen, "_BEYOND", 0)

@@ -26,6 +26,9 @@ _ONE_CLIMBS_ON_IN = 5
 # Where live points do fill a neck and the posterior's density rises down it, their mean L is over
 # this many times their least. The rounds have then allowed for the rest.
 _RISE_IN_FILLED_NECK = 2
+# A single scout may also stick far down a neck that holds nothing. So it counts only where regions
+# could not follow, and the live points are too level for the rounds to have reckoned with a neck.
+_RISE_ON_LEVEL = 1.5
 # A stretch of ln L that spans about two e-folds of a neck's width. A shorter one would show only
 # what the stall has already starved, and could not hold the posterior of a plain peak.
 _NATS_PER_DIMENSION = 2
@@ -107,7 +110,9 @@ def top_of_neck(state: State, ends: Array, has_arrived: Array, peaks: Peaks, log
     looks_like_peak = heights.mean() < _RISE_IN_FILLED_NECK * heights[0]
     highest = xp.max(xp.where(xp.isnan(ends), -np.inf, ends))
     unexplained = highest - xp.fmax(_highest_peak(peaks, log_z) - tip, 0)
-    on_slope = xp.where((unexplained > tip) & ends_on_slope(state), unexplained, -np.inf)
+    is_level = heights.mean() < _RISE_ON_LEVEL * heights[0]
+    counts = (unexplained > tip) & is_level & state.front.has_walked
+    on_slope = xp.where(counts & ends_on_slope(state), unexplained, -np.inf)
     top = xp.where(_climb_on(state, ends, has_arrived), highest, on_slope)
     return xp.where(looks_like_peak, top, -np.inf).astype(ends.dtype)
 
