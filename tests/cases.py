@@ -57,8 +57,8 @@ RIDGES = jn.Model(ridges, jn.priors.UnitCube(6))
 RIDGES_LOG_Z = 3 * np.log(np.pi / 10 / 400)
 
 
-def last_state(model, key=KEY, **options):
-    state = jn.init(key, model, **options)
+def last_state(model, **options):
+    state = jn.init(KEY, model, **options)
     while not state.done:
         state = jn.step(state, model)
     return state
