@@ -89,7 +89,7 @@ def test_the_samples_hold_a_neck_that_annealed_paths_miss(monkeypatch):
 
 @pytest.mark.slow
 def test_the_tolerance_alone_cuts_it_off(monkeypatch):
-    monkeypatch.setattr(rounds, "_LOG_STEEP", np.inf)
+    monkeypatch.setattr(rounds, "STEEP_RISE", np.inf)
     with pytest.raises(AssertionError):
         assert_holds_the_neck(jn.run(KEY, MODEL))
 
@@ -103,7 +103,7 @@ def test_a_fused_run_follows_it_too():
 def test_a_plain_peak_takes_no_further_round(monkeypatch):
     model = jn.problems.correlated_gaussian(8).model
     usual = jn.run(KEY, model)
-    monkeypatch.setattr(rounds, "_LOG_STEEP", np.inf)
+    monkeypatch.setattr(rounds, "STEEP_RISE", np.inf)
     assert jn.run(KEY, model).num_evals == usual.num_evals
 
 

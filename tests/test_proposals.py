@@ -102,7 +102,8 @@ def test_heavy_draws_show_what_the_held_out_samples_lack(reach):
     )
 
     def lack(kinship):
-        nested = SimpleNamespace(weights=np.ones(COUNT), lineages=Lineages(True, kinship))
+        lineages = Lineages(True, np.float64(kinship))
+        nested = SimpleNamespace(weights=np.ones(COUNT), lineages=lineages)
         return beyond_tips(refinement, nested)
 
     assert np.exp(-reach) <= lack(0.0).share <= 2 * np.exp(-reach)

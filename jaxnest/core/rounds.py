@@ -36,7 +36,7 @@ _LOG_WIDE_PLATEAU = math.log(0.1)
 # If nothing above such a plateau is known, search on until this share of it is left.
 _PLATEAU_TOLERANCE = 1e-3
 # Of the live points' mean L over the threshold. Gaussians in up to 16 dimensions end below this.
-_LOG_STEEP = math.log(1.5)
+STEEP_RISE = 1.5
 # Each e-fold of a scale takes a nat for each parameter that it narrows. With this, a neck of five
 # e-folds may keep a quarter of the tolerance, which is about the usual error bar.
 _NECK_NATS_PER_DIMENSION = 20
@@ -381,7 +381,7 @@ def _log_z_of_neck(front: Front, settings: Settings) -> Array:
     """
     xp = array_module(front.best)
     of_nat = front.threshold - front.best + _log_volume(front, settings.num_live)
-    is_steep = (front.log_z_live > of_nat + _LOG_STEEP) & settings.tunes_itself
+    is_steep = (front.log_z_live > of_nat + math.log(STEEP_RISE)) & settings.tunes_itself
     return xp.where(is_steep, of_nat + math.log(_NECK_NATS_PER_DIMENSION * settings.ndim), -np.inf)
 
 

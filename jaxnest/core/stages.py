@@ -50,7 +50,6 @@ from jaxnest.geometry.peaks import NUM_PEAKS
 from jaxnest.geometry.surrogate import with_lessons
 from jaxnest.geometry.torus import blank_seam
 from jaxnest.numerics.arrays import float_dtype, map_marked_rows, pad_rows
-from jaxnest.numerics.normal import log_normal_density
 from jaxnest.numerics.randomness import words_at
 from jaxnest.numerics.staging import array_module, branch, fetch, select, to_host
 from jaxnest.results.evidence import Estimate, normalise
@@ -172,9 +171,9 @@ def _in_new_unit(
 def _at_peaks(state: State, refinement: Refinement) -> tuple[Samples, Array] | None:
     if state.scouting is None:
         return None
-    position, height = to_host((state.scouting.peaks.shape.centre, state.scouting.peaks.height))
-    points = state.settings.chart.from_normal(position, refinement.seam)
-    return Samples(points, height - log_normal_density(position)), refinement.peak_weights
+    peaks = to_host(state.scouting.peaks)
+    points = state.settings.chart.from_normal(peaks.shape.centre, refinement.seam)
+    return Samples(points, peaks.log_likelihood), refinement.peak_weights
 
 
 def taught_screen(state: State, screen: Screen, nested: Nested) -> Screen:

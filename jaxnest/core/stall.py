@@ -10,11 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxnest.core.nested import weigh_nested
-from jaxnest.core.rounds import live_points
+from jaxnest.core.rounds import STEEP_RISE, live_points
 from jaxnest.core.state import State, num_nested, used_part
 from jaxnest.geometry.heading import heading
 from jaxnest.geometry.peaks import Peaks
-from jaxnest.numerics.normal import log_normal_density
 from jaxnest.numerics.staging import array_module, branch
 from jaxnest.samplers.pace import shortest_way
 from jaxnest.samplers.protocol import LivePoints
@@ -26,9 +25,6 @@ _ONE_CLIMBS_ON_IN = 5
 # Where live points do fill a neck and the posterior's density rises down it, their mean L is over
 # this many times their least. The rounds have then allowed for the rest.
 _RISE_IN_FILLED_NECK = 2
-# A single scout may also stick far down a neck that holds nothing. So it counts only where regions
-# could not follow, and the live points are too level for the rounds to have reckoned with a neck.
-_RISE_ON_LEVEL = 1.5
 # A stretch of ln L that spans about two e-folds of a neck's width. A shorter one would show only
 # what the stall has already starved, and could not hold the posterior of a plain peak.
 _NATS_PER_DIMENSION = 2
@@ -94,9 +90,8 @@ def _climb_on(state: State, ends: Array, has_arrived: Array) -> Array:
 
 
 def _highest_peak(peaks: Peaks, log_z: Array) -> Array:
-    log_likelihood = peaks.height - log_normal_density(peaks.shape.centre)
-    is_true = peaks.log_mass > log_z + _LOG_SHARE_OF_TRUE_PEAK
-    return array_module(log_likelihood).where(is_true, log_likelihood, -np.inf).max()
+    is_true, values = peaks.log_mass > log_z + _LOG_SHARE_OF_TRUE_PEAK, peaks.log_likelihood
+    return array_module(values).where(is_true, values, -np.inf).max()
 
 
 def top_of_neck(state: State, ends: Array, has_arrived: Array, peaks: Peaks, log_z: Array) -> Array:
@@ -110,9 +105,12 @@ def top_of_neck(state: State, ends: Array, has_arrived: Array, peaks: Peaks, log
     looks_like_peak = heights.mean() < _RISE_IN_FILLED_NECK * heights[0]
     highest = xp.max(xp.where(xp.isnan(ends), -np.inf, ends))
     unexplained = highest - xp.fmax(_highest_peak(peaks, log_z) - tip, 0)
-    is_level = heights.mean() < _RISE_ON_LEVEL * heights[0]
+    # A single scout may also stick far down a neck that holds nothing. So it counts only where
+    # regions could not follow, and the rounds saw too little rise to reckon with a neck.
+    is_level = heights.mean() < STEEP_RISE * heights[0]
     counts = (unexplained > tip) & is_level & state.front.has_walked
-    on_slope = xp.where(counts & ends_on_slope(state), unexplained, -np.inf)
+    is_stall = branch(counts, lambda: ends_on_slope(state), lambda: counts)
+    on_slope = xp.where(is_stall, unexplained, -np.inf)
     top = xp.where(_climb_on(state, ends, has_arrived), highest, on_slope)
     return xp.where(looks_like_peak, top, -np.inf).astype(ends.dtype)
 

@@ -65,6 +65,10 @@ class Peaks(NamedTuple):
     is_confirmed: Array
     """Whether a climber of another founder has reached it too."""
 
+    @property
+    def log_likelihood(self) -> Array:
+        return self.height - log_normal_density(self.shape.centre)
+
 
 def blank_peaks(ndim: int, xp: Any) -> Peaks:
     never = xp.full(NUM_PEAKS, -np.inf, float_dtype())
