@@ -1,5 +1,6 @@
 """The mixture of the final phase, on thin and skewed posteriors."""
 
+from itertools import pairwise
 from types import SimpleNamespace
 
 import jax
@@ -93,12 +94,12 @@ def test_heavy_draws_show_what_the_held_out_samples_lack(reach):
     draws = np.random.default_rng(SEED + 1).exponential(0.5, (100, settings.num_slots))
     weights, excess = np.minimum(np.exp(draws) / 2, cap), np.fmax(1 - 2 * cap / np.exp(samples), 0)
     blank = blank_refinement(settings, np)._replace(stage_end=count)
-    refinement = blank._replace(
+    opened = bridge.with_heavy_foreseen(blank, (1 - excess) / COUNT, samples - np.log(2))
+    refinement = opened._replace(
         num_draws=count,
         slots=blank.slots._replace(weights=weights.sum(0), squared_weights=(weights**2).sum(0)),
         excess=np.pad(excess, (0, len(blank.excess) - COUNT)),
-        heavy_sum=bridge.heavy_part(weights, draws - np.log(2)),
-        heavy_foreseen=bridge.foreseen_heavy(blank, (1 - excess) / COUNT, samples - np.log(2)),
+        heavy_sum=bridge.heavy_part(opened, weights, draws - np.log(2)),
     )
 
     def lack(kinship):
@@ -111,6 +112,22 @@ def test_heavy_draws_show_what_the_held_out_samples_lack(reach):
     assert lack(0.0).suspected == 0
     if reach < np.inf:
         assert [lack(kinship).suspected for kinship in (0.01, 0.5)] == [0.01, LARGEST_ERROR]
+
+
+@pytest.mark.parametrize(
+    ("rates", "counted"),
+    [((0.1, 0.1, 0.1), 0.1), ((0.1, 0, 0), 0.1 / 100), ((0, 0.1, 0), 0.1 * 15 / 100)],
+)
+def test_heavy_draws_count_fully_only_if_they_keep_coming(rates, counted):
+    settings, _ = configure(Traits((False,), (False,), True, False, False), {})
+    refinement, heavy = blank_refinement(settings, np), np.log([100.0])
+    for (start, end), rate in zip(pairwise(np.int32([0, 100, 400, 1000])), rates, strict=True):
+        refinement = refinement._replace(num_draws=start, stage_start=start, stage_end=end)
+        refinement = bridge.with_heavy_foreseen(refinement, np.array([rate]), heavy)
+        found = bridge.heavy_part(refinement, np.array([rate * (end - start)]), heavy)
+        refinement = refinement._replace(heavy_sum=refinement.heavy_sum + found)
+    assert refinement.heavy_sum / 1000 == pytest.approx(counted)
+    assert refinement.heavy_foreseen / 1000 == pytest.approx(counted)
 
 
 def ridges(u, centres, turns, widths):

@@ -71,15 +71,26 @@ def foreseen_squares(refinement: Refinement, shares: Array, weights: Array) -> A
     return xp.where(drawn > 0, refinement.rare_squares, 0) + each * (refinement.stage_end - drawn)
 
 
-def heavy_part(amounts: Array, log_weights: Array) -> Array:
-    return (amounts * (log_weights > _LOG_HEAVY)).sum()
+def _share_of_past(refinement: Refinement) -> Array:
+    return refinement.stage_start.astype(refinement.heavy_sum.dtype) / refinement.stage_end
 
 
-def foreseen_heavy(refinement: Refinement, shares: Array, log_weights: Array) -> Array:
-    """`heavy_foreseen` at the end of the stage that opens. `shares` leave out what is cut off."""
-    xp, drawn = array_module(shares), refinement.num_draws
-    coming = heavy_part(shares, log_weights) * (refinement.stage_end - drawn)
-    return xp.where(drawn > 0, refinement.heavy_foreseen, 0) + coming
+def heavy_part(refinement: Refinement, amounts: Array, log_weights: Array) -> Array:
+    """Each stage counts by how late it is. Heavy draws that the next fit covers are no sign of a
+    tip, whereas those in a neck keep coming.
+    """
+    return (amounts * (log_weights > _LOG_HEAVY)).sum() * (1 + _share_of_past(refinement))
+
+
+def with_heavy_foreseen(refinement: Refinement, shares: Array, log_weights: Array) -> Refinement:
+    """Up to the end of the stage that has just opened. `shares` leave out what is cut off."""
+    xp, drawn, kept = array_module(shares), refinement.num_draws, _share_of_past(refinement)
+    coming = heavy_part(refinement, shares, log_weights) * (refinement.stage_end - drawn)
+    foreseen = xp.where(drawn > 0, refinement.heavy_foreseen, 0) * kept + coming
+    return refinement._replace(
+        heavy_sum=(refinement.heavy_sum * kept).astype(refinement.heavy_sum.dtype),
+        heavy_foreseen=foreseen.astype(refinement.heavy_sum.dtype),
+    )
 
 
 def _variance_of_draws(refinement: Refinement, settings: Settings) -> Array:

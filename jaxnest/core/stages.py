@@ -10,13 +10,13 @@ from jax import Array
 from jaxnest.core import fits, importance, screening
 from jaxnest.core.bridge import (
     bare_estimate,
-    foreseen_heavy,
     foreseen_squares,
     heavy_part,
     lacks_witnesses,
     missed_share,
     summed_excess,
     surprise,
+    with_heavy_foreseen,
 )
 from jaxnest.core.goals import LARGEST_ERROR, draws_allowed, spare_draws, wanted_error
 from jaxnest.core.importance import ImportanceDraws
@@ -290,15 +290,15 @@ def _open_stage(state: State, refinement: Refinement, nested: Nested) -> Refinem
     room, dtype = len(refinement.excess), refinement.excess.dtype
     excess = xp.where(held_out > 0, excess, 0)
     capped, reached = xp.exp(xp.fmin(log_ratio, log_cap)), held_out / held_out.sum() * (1 - excess)
-    return refinement._replace(
+    opened = refinement._replace(
         log_cap=log_cap.astype(dtype),
         rare_squares=foreseen_squares(refinement, held_out, capped).astype(dtype),
-        heavy_foreseen=foreseen_heavy(refinement, reached, log_ratio).astype(dtype),
         stage_start=refinement.num_draws,
         stage_is_open=xp.ones((), bool),
         excess=pad_rows(excess.astype(dtype), room),
         past_excess=pad_rows(summed_excess(refinement, len(excess)).astype(dtype), room),
     )
+    return with_heavy_foreseen(opened, reached, log_ratio)
 
 
 def _with_earlier_checked(refinement: Refinement, log_z: Array, variance: Array) -> Refinement:
@@ -423,12 +423,13 @@ class Stage:
         log_ratio = xp.where(xp.isnan(log_ratio), -np.inf, log_ratio)
         weights = factor * xp.exp(xp.minimum(log_ratio, old.log_cap))
         cut_off = xp.sum(factor * xp.exp(xp.minimum(log_ratio, 2 * old.log_cap)) - weights)
+        heavy_sum = old.heavy_sum + heavy_part(old, weights, log_ratio)
         if (screen := old.screen) is not None:
             screen = screen._replace(lessons=with_lessons(screen.lessons, points, values))
         refinement = old._replace(
             num_draws=old.num_draws + self.size,
             cut_off=(old.cut_off + cut_off).astype(old.cut_off.dtype),
-            heavy_sum=(old.heavy_sum + heavy_part(weights, log_ratio)).astype(old.heavy_sum.dtype),
+            heavy_sum=heavy_sum.astype(old.heavy_sum.dtype),
             slots=with_draws(old.slots, old.num_draws, points, values, weights, luck),
             screen=screen,
         )

@@ -99,7 +99,7 @@ class Refinement(NamedTuple):
     rare_squares: Array
     """The sum of the squares of rare, heavy weights, as the held-out samples foresee it."""
     heavy_sum: Array
-    """Of the weights of heavy draws."""
+    """Of the weights of heavy draws, of which later ones count more."""
     heavy_foreseen: Array
     """The held-out samples' share of the posterior at such weights, summed over all draws."""
     num_draws: Array
