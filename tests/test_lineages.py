@@ -71,10 +71,12 @@ def period_search():
 def test_error_bars_hold_on_a_period_search_where_relatives_would_hide_the_miss(monkeypatch):
     model, log_z = period_search()
     monkeypatch.setattr(settings, "_MOST_SCOUTED_DIMENSIONS", 0)
-    z, _ = z_scores(model, log_z, 192, num_live=200)
-    assert -0.9 < z.mean() < 0.6 and z.std() < 1.6
+    short_walks = {"sampler": jn.Slice(4), "refine": True}  # these leave relatives most alike
+    for options in {}, short_walks:
+        z, _ = z_scores(model, log_z, 192, num_live=200, **options)
+        assert -0.9 < z.mean() < 0.6 and z.std() < 1.6
     monkeypatch.setattr(nested, "trace_lineages", by_rows)
-    assert z_scores(model, log_z, 192, num_live=200)[0].mean() < -0.9
+    assert z_scores(model, log_z, 192, num_live=200, **short_walks)[0].mean() < -0.9
 
 
 @pytest.mark.extended
