@@ -65,7 +65,8 @@ def is_hot(task: Any, model: Any, spread: Spread) -> bool:
 
 def _with_bookkeeping_on_host(task: Any) -> Any:
     if isinstance(task, Round):
-        return replace(task, tally=to_host(task.tally), pending=to_host(task.pending))
+        names = "tally", "pending", "eval_limit", "leaves_it_to_next"
+        return replace(task, **{name: to_host(getattr(task, name)) for name in names})
     return to_host(task)
 
 

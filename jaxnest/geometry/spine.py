@@ -13,6 +13,8 @@ _LEAST_CORRELATION = 0.7
 _LEAST_BEND = 0.5
 # Samples with a gap of over this share of their range lie in separate modes, not on a ridge.
 _WIDEST_GAP = 0.25
+# For columns that are constant, or that repeat others.
+_JITTER = 1e-12
 
 
 def _unit_columns(columns: Array) -> Array:
@@ -38,8 +40,9 @@ def _axis_of_funnel(points: Array, log_density: Array) -> Array:
 def _explained(targets: Array, columns: Array) -> Array:
     """The share of each target's variance that a linear fit to all the columns takes out."""
     if array_module(columns) is np:  # a kernel would add to the compilation of every first run
-        basis = np.linalg.qr(columns[:, columns.any(axis=0)])[0]
-        return ((basis.T @ targets) ** 2).sum(axis=0)
+        # BLAS would wake threads for these sums, which then spin on the cores that XLA needs.
+        gram, shared = (np.einsum("ni,nj", columns, x, dtype=float) for x in (columns, targets))
+        return (shared * np.linalg.solve(gram + _JITTER * np.eye(len(gram)), shared)).sum(axis=0)
     basis = fit_covariance(columns).whiten(columns) / len(columns) ** 0.5
     return (matmul(basis.T, targets) ** 2).sum(axis=0)
 
