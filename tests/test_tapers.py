@@ -84,7 +84,7 @@ def test_a_bend_is_found_but_not_in_a_straight_ridge_or_between_modes(wrap):
     as_if_periodic = np.arange(NDIM) == 0
     assert find(points * ~as_if_periodic)[1:].sum() == 1
     assert not find(points[:, -1:] + noise).any()
-    assert not find(points[:, -1:] + 0 * noise).any()
+    assert not find(np.tile(points[:, -1:], NDIM)).any()
     assert not find(noise + (np.arange(COUNT) % 4 == 0)[:, None]).any()
 
 

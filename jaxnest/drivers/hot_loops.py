@@ -65,8 +65,8 @@ def is_hot(task: Any, model: Any, spread: Spread) -> bool:
 
 def _with_bookkeeping_on_host(task: Any) -> Any:
     if isinstance(task, Round):
-        names = "tally", "pending", "eval_limit", "leaves_it_to_next"
-        return replace(task, **{name: to_host(getattr(task, name)) for name in names})
+        bookkeeping = to_host(replace(task, sampler_state=None))
+        return replace(bookkeeping, sampler_state=task.sampler_state)
     return to_host(task)
 
 
