@@ -143,6 +143,7 @@ AT_THE_LIMITS_OF_FLOATS = {
     "wide and heavy": stats.cauchy(0, 319),
     "quantiles that fail far out": stats.ncx2(0.29, 3.6, 43.5, 0.0016),
     "a density that fails far out": stats.nct(0.55, 2.09),
+    "a density that warns and overflows": stats.nct(1.56547351, 5.20902261),
 }
 
 

@@ -28,6 +28,9 @@ _ROUND_TRIP = 1e-7
 # In interquartile ranges: a bound beyond the first shapes nothing, and within the second it is met.
 _FAR_BOUND, _AT_BOUND = 1e3, 1e-6
 _MOST_COUNTS = 2**22
+# How SciPy's functions give up: in a root finder, or in Boost, whose overflow becomes a SystemError
+# if it also warns.
+_FAILURES = (ValueError, RuntimeError, ArithmeticError, SystemError)
 
 
 def is_scipy_distribution(value: Any) -> bool:
@@ -59,7 +62,7 @@ class _Functions(NamedTuple):
         try:
             x = self.quantile(z)
             below, above = (self.normal(x + steps * _grain(x), bool(z > 0)) for steps in (-2, 2))
-        except (ValueError, RuntimeError, ArithmeticError):  # from SciPy's root finder
+        except _FAILURES:
             return False
         return bool(np.all((below < z + _ROUND_TRIP) & (above > z - _ROUND_TRIP)))
 
@@ -163,7 +166,7 @@ def _continuous(given: Any, name: str, functions: _Functions, median: Any) -> Di
     fit = partial(fit_spline, exact, are_bounded=(low is not None, high is not None))
     try:
         spline = fit(np.array(knots))
-    except (ValueError, ArithmeticError):  # some of SciPy's far tails fail between the knots
+    except _FAILURES:  # some of SciPy's far tails fail between the knots
         spline = fit(np.array([z for z in knots if abs(z) < _MODEST_REACH]))
     return SciPyContinuous(name, spline, stretch, shape)
 
@@ -221,7 +224,7 @@ def from_scipy(where: str, given: Any) -> Distribution:
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             return _convert(given, name)
-    except (TypeError, ValueError, ArithmeticError) as error:
+    except (TypeError, *_FAILURES) as error:
         raise ValueError(
             f"{where} is SciPy's {name}, which cannot serve as a prior: {error}. Give it valid "
             "parameters, or use jaxnest.priors or a prior transform."
