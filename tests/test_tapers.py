@@ -127,6 +127,26 @@ def test_a_peak_near_a_funnel_keeps_its_shape(along):
 
 
 @pytest.mark.extended
+@pytest.mark.filterwarnings("ignore::jaxnest.RunWarning")
+@pytest.mark.parametrize("overflow", [np.nan, np.inf])
+@pytest.mark.parametrize("log_density", [2500.0, 0.0], ids=["astray", "as if it had mass"])
+def test_overflow_is_no_fault_in_a_draw_that_is_thrown_far_out(overflow, log_density, monkeypatch):
+    draw_evenly = importance.draw_evenly
+
+    def with_one_far_out(*args):
+        draws = jax.tree.map(np.array, draw_evenly(*args))
+        draws.points[0], draws.log_density[0], draws.valid[0] = 50, log_density, True
+        return draws
+
+    def log_likelihood(x):
+        return jax.numpy.where(x[0] > 30, overflow, norm.logpdf(x).sum())
+
+    monkeypatch.setattr(importance, "draw_evenly", with_one_far_out)
+    result = jn.run(KEY, jn.Model(log_likelihood, jn.priors.Normal(np.zeros(2))))
+    assert (result.converged and result.num_nan == 0) == (log_density > 0)
+
+
+@pytest.mark.extended
 def test_a_run_in_a_long_neck_is_precise_and_resumes_bit_for_bit(tmp_path):
     model = model_of(FEW)
     state = jn.init(KEY, model, target_error=0.002, max_evals=10**7)

@@ -84,6 +84,9 @@ _ERROR_MARGIN, _ESS_MARGIN, _PLANNING_MARGIN = 0.99, 1.03, 1.05
 # Draws make room in the wanted error for what the run may lack, up to this part of it. Beyond
 # that, only more live points help.
 _MOST_ROOM = 0.8
+# A taper throws a few draws so far out in the prior that its floats overflow. They are astray if
+# even the best ln L would leave their weight this many nats below the mean.
+_NATS_ASTRAY = 100
 
 
 def _first_stage(settings: Settings) -> int:
@@ -417,9 +420,11 @@ class Stage:
 
     def tell(self, request: ImportanceDraws, answer: Array) -> Self:
         points, valid, log_proposal, luck, factor = map(fetch, request)
-        tally, values = count_values(self.tally, answer, valid, self.cost)
-        xp, old = array_module(values), self.refinement
-        log_ratio = values - self.best - (self.nested.log_z + old.log_unit) - log_proposal
+        xp, old = array_module(log_proposal), self.refinement
+        log_unit = self.nested.log_z + old.log_unit
+        is_astray = log_unit + log_proposal > _NATS_ASTRAY
+        tally, values = count_values(self.tally, answer, valid, self.cost, explores=is_astray)
+        log_ratio = values - self.best - log_unit - log_proposal
         log_ratio = xp.where(xp.isnan(log_ratio), -np.inf, log_ratio)
         weights = factor * xp.exp(xp.minimum(log_ratio, old.log_cap))
         cut_off = xp.sum(factor * xp.exp(xp.minimum(log_ratio, 2 * old.log_cap)) - weights)

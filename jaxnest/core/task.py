@@ -55,26 +55,28 @@ class Task(Protocol):
 
 
 def count_values(
-    tally: Tally, values: Array, valid: Any, cost: Cost, explores: bool = False
+    tally: Tally, values: Array, valid: Any, cost: Cost, explores: Any = False
 ) -> tuple[Tally, Array]:
     """Count and clean log-likelihoods: NaN and +inf become -inf, and padding becomes NaN.
 
-    A task that `explores` goes where there is no mass, so what it meets there is not reported.
+    Where a task `explores`, in all rows or the marked ones, there is no mass, so what it meets
+    there is not reported.
     """
     values, valid = fetch(values), fetch(valid)
     xp = array_module(values)
+    matters = valid & xp.logical_not(explores)
     num_nan, num_infinite, num_padding = sums(
-        xp.isnan(values) & valid, (values == np.inf) & valid, xp.broadcast_to(~valid, values.shape)
+        xp.isnan(values) & matters,
+        (values == np.inf) & matters,
+        xp.broadcast_to(~valid, values.shape),
     )
     tally = tally._replace(
         num_evals=tally.num_evals + cost.evals,
         num_padding=tally.num_padding + num_padding * (cost.evals // len(values)),
         num_gradients=tally.num_gradients + cost.gradients,
+        num_nan=tally.num_nan + num_nan,
+        saw_infinity=tally.saw_infinity | (num_infinite > 0),
     )
-    if not explores:
-        tally = tally._replace(
-            num_nan=tally.num_nan + num_nan, saw_infinity=tally.saw_infinity | (num_infinite > 0)
-        )
     return tally, xp.where(valid, xp.where(values < np.inf, values, -np.inf), np.nan)
 
 
