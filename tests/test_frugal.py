@@ -14,10 +14,11 @@ from cases import (
     assert_same,
     line_model,
 )
-from scipy import stats
+from scipy import special, stats
 
 import jaxnest as jn
-from jaxnest.core import screening, settings
+from jaxnest.core import rehearsal, screening, settings
+from jaxnest.core.slots import Samples
 from jaxnest.geometry import surrogate
 from jaxnest.geometry.chart import Chart, Traits
 from jaxnest.geometry.mixture import fit_mixture
@@ -72,9 +73,8 @@ def test_guided_steps_stay_uniform_when_the_surrogate_misses_half_of_the_contour
     assert uniformity(chains.points[chains.steps > 0]) < UNLIKELY**2
 
 
-@pytest.mark.parametrize("centre", [[0.4, 0.5], [0.6, 0.3]], ids=["near", "far"])
-def test_screened_draws_are_exact_whatever_the_surrogate(centre):
-    size, chart = 200_000, Chart(FLAT, FLAT)
+def screen_at(centre):
+    """With a proposal that is about the prior, and its seam."""
     blank = screening.blank_screen(settings.configure(Traits(FLAT, FLAT, False), {})[0], jnp)
     screen = blank._replace(
         surrogate=hill_at(centre, 0.05), floor=blank.floor / 10, group_size=np.int32(8)
@@ -82,13 +82,32 @@ def test_screened_draws_are_exact_whatever_the_surrogate(centre):
     proposal = fit_mixture(
         points := jax.random.normal(KEY, (500, 2)), jnp.full(500, -np.inf), points, 1
     )
+    return screen, proposal, blank_seam(FLAT, jnp)
+
+
+@pytest.mark.parametrize("centre", [[0.4, 0.5], [0.6, 0.3]], ids=["near", "far"])
+def test_screened_draws_are_exact_whatever_the_surrogate(centre):
     words = jax.random.bits(KEY, (4,), np.uint32)
-    draws = screening.draw(screen, proposal, blank_seam(FLAT, jnp), words, chart, size)
+    draws = screening.draw(*screen_at(centre), words, Chart(FLAT, FLAT), 200_000)
     likelihood = stats.norm.pdf(draws.points, [0.35, 0.55], 0.06).prod(axis=1)
     bare = likelihood * np.exp(-draws.log_density) * draws.valid
     assert stats.ttest_1samp(bare * draws.factor, 1).pvalue > UNLIKELY
     assert stats.sem(bare * draws.factor) < 0.02
     assert stats.ttest_1samp(bare, 1).pvalue < UNLIKELY**2
+
+
+def test_only_large_errors_that_the_floor_does_not_cover_count_as_blind():
+    (screen, *proposal), points = screen_at([0.5, 0.5]), jnp.full((5, 2), 0.5)
+    errors = np.array([0.1, -3, -np.inf, np.nan, np.log(4)])
+    draws = Samples(points, surrogate.height(screen.surrogate, points, FLAT) + errors)
+
+    def blind(screen, cap):
+        weights, chart = np.array([7.0, 1, 0, 0, 2]), Chart(FLAT, FLAT)
+        return screening.blind_share_of_draws(screen, *proposal, draws, weights, np.log(cap), chart)
+
+    assert blind(screen, cap=1) == pytest.approx(0.2 * 3 / 4)
+    assert blind(screen, cap=1e4) == 0
+    assert blind(screen._replace(floor=10 * screen.floor), cap=1) == 0
 
 
 @pytest.fixture(scope="module")
@@ -147,3 +166,21 @@ def test_bad_options():
         jn.run(KEY, line_model(), frugal="yes")
     with pytest.raises(ValueError, match="Leave out sampler="):
         jn.run(KEY, line_model(), frugal=True, sampler=jn.Slice())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("allows", [True, False])
+def test_error_bars_allow_for_arms_that_the_surrogate_never_learns(allows, monkeypatch):
+    """Under a horseshoe prior, each effect is a product of two heavy-tailed scales and a normal."""
+    if not allows:
+        monkeypatch.setattr(rehearsal, "blind_share", lambda weights, _: 0 * weights.sum())
+    y, scales = np.array([8, -6.6, 0.4, -0.6, -0.5, -0.2, -2, -0.2]), np.geomspace(1e-7, 1e7, 800)
+    masses = special.log_softmax(stats.halfcauchy.logpdf(scales) + np.log(scales))
+    given = stats.norm.logpdf(y[:, None, None], 0, np.hypot(1, np.outer(scales, scales)))
+    log_z = special.logsumexp(masses + special.logsumexp(given + masses, axis=2).sum(axis=0))
+    prior = stats.halfcauchy(), stats.halfcauchy(0 * y), jn.priors.Normal(0 * y)
+    model = jn.Model(lambda p: jax.scipy.stats.norm.logpdf(y, p[0] * p[1] * p[2]).sum(), prior)
+    runs = [jn.run(key, model, frugal=True, num_live=400) for key in jax.random.split(KEY, 8)]
+    misses, errors = np.array([(each.log_z - log_z, each.log_z_err) for each in runs]).T
+    assert np.median(errors) < 0.06
+    assert (np.sqrt(np.mean((misses / errors) ** 2)) < 1.3) == allows

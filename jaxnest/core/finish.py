@@ -97,7 +97,7 @@ def _refined_posterior(state: State, weighed: Nested, nested: Estimate) -> Poste
 
 def _better_of_finishes(state: State, weighed: Nested, drawn: Posterior) -> Posterior:
     """Paths are taken where the draws were in doubt, and either can only fall short of Z."""
-    assert state.annealing is not None
+    assert state.annealing is not None and state.refinement is not None
     xp, old = array_module(weighed.weights), drawn.estimate
     if xp is np and not state.annealing.num_batches:
         return drawn
@@ -112,7 +112,7 @@ def _better_of_finishes(state: State, weighed: Nested, drawn: Posterior) -> Post
         is_measured=xp.zeros((), bool),
         kinship=drawn.kinship,
         missed=xp.zeros_like(drawn.missed),
-        lack=drawn.lack._replace(suspected=xp.zeros_like(drawn.lack.suspected)),
+        lack=drawn.lack._replace(suspected=state.refinement.blind_in_paths),
     )
     return select(is_better, annealed, drawn)
 

@@ -26,6 +26,11 @@ _SPARE_SHARE, _SPARE_ERROR = 0.25, 0.2
 _LEAST_OWN_SHARE = 0.1
 # As a multiple of the nested evaluations. A frugal run counts what plain steps would have taken.
 _MOST_ANNEALING, _EVALS_PER_AXIS = 12, 7
+# A finish makes room in the wanted error for what the run may lack, up to this part of it. Beyond
+# that, only more live points help.
+_MOST_ROOM = 0.8
+# This leaves room for what `finish` adds and blends in.
+_ERROR_MARGIN = 0.99
 
 
 def wanted_error(state: State) -> Array:
@@ -36,6 +41,12 @@ def wanted_error(state: State) -> Array:
     assert state.refinement is not None
     met = xp.fmax(wanted**2 / state.refinement.earlier_variance, 0)
     return wanted / xp.sqrt(xp.maximum(1 - met, _LEAST_OWN_SHARE))
+
+
+def variance_left(wanted: Array, lack: Array) -> Array:
+    """Of the wanted error, beside a share of the posterior that the run may lack."""
+    room = array_module(wanted, lack).fmin(lack / wanted, _MOST_ROOM)
+    return wanted**2 * (_ERROR_MARGIN**2 - room**2)
 
 
 def _nested_evals(state: State) -> Array:

@@ -14,11 +14,11 @@ from jax import Array, lax
 
 from jaxnest.core.annealing import ERROR_OF_PATHS, assessed, blank_annealing, course_of, lengthened
 from jaxnest.core.bridge import refined_estimate
-from jaxnest.core.goals import wanted_error
+from jaxnest.core.goals import variance_left, wanted_error
 from jaxnest.core.nested import by_effective_size, weigh_nested
 from jaxnest.core.path_starts import backward_starts, opened, training_points
 from jaxnest.core.paths import LEAPS_PER_MOVE, Candidates, Course, Paths, Schedule, drift, kick
-from jaxnest.core.screening import Screen
+from jaxnest.core.screening import Screen, blind_share
 from jaxnest.core.settings import Cost
 from jaxnest.core.stages import taught_screen
 from jaxnest.core.state import Annealing, State, Stream, Tally, eval_limit, has_target
@@ -29,6 +29,7 @@ from jaxnest.geometry.torus import Seam
 from jaxnest.numerics.kernels import kernel
 from jaxnest.numerics.randomness import subkey, words_at
 from jaxnest.numerics.staging import array_module, branch, fetch, select, to_host
+from jaxnest.results.evidence import normalise
 
 # Of a path, unless a target keeps them going. A batch then takes some seconds.
 _MOST_LEAPS = 2048
@@ -67,7 +68,9 @@ def _fly(
     return lax.fori_loop(jnp.int32(-1), schedule.num_moves * LEAPS_PER_MOVE, leap, paths)
 
 
-def _closed(state: State, annealing: Annealing, screen: Screen) -> tuple[Annealing, Any]:
+def _closed(
+    state: State, annealing: Annealing, screen: Screen, blind: Array
+) -> tuple[Annealing, Any]:
     refinement, xp = state.refinement, array_module(state.num_evals)
     assert refinement is not None
     annealing, verdict = assessed(state, annealing)
@@ -78,7 +81,9 @@ def _closed(state: State, annealing: Annealing, screen: Screen) -> tuple[Anneali
         (effective_size > _MANY_PATHS)
         & (by_effective_size(slots.weights).sum() >= state.goals.target_ess)
     )
-    is_met = is_sound & (verdict.variance < wanted**2)
+    past, share = refinement.blind_in_paths, state.settings.refine_batch / annealing.num_forward
+    blind = (past + (blind - past) * share).astype(past.dtype)
+    is_met = is_sound & (verdict.variance < variance_left(wanted, blind * has_target(state.goals)))
     drawn_cost = (
         refined_estimate(refinement, weigh_nested(state), state.settings).variance
         * refinement.num_draws
@@ -93,6 +98,7 @@ def _closed(state: State, annealing: Annealing, screen: Screen) -> tuple[Anneali
     stands = is_met | goes_on | will_do
     return select(stands, planned, blank_annealing(state.settings, xp)), refinement._replace(
         finished=(is_met | will_do) | (refinement.finished & goes_on),
+        blind_in_paths=blind * stands,
         screen=screen._replace(may_rehearse=goes_on),
     )
 
@@ -108,6 +114,7 @@ class Rehearsal:
     tally: Tally
     annealing: Annealing
     screen: Screen
+    blind: Array
     is_told: Array
 
     @classmethod
@@ -138,6 +145,7 @@ class Rehearsal:
             tally=state.tally,
             annealing=annealing._replace(paths=paths._replace(log_weights=log_weights)),
             screen=screen,
+            blind=refinement.blind_in_paths,
             is_told=xp.zeros((), bool),
         )
 
@@ -165,12 +173,14 @@ class Rehearsal:
                 log_likelihood=xp.concatenate([values, paths.spot.log_likelihood[size:]])
             ),
         )
+        blind = blind_share(xp.exp(normalise(forward)[1]), errors).astype(self.blind.dtype)
         lessons = with_lessons(self.screen.lessons, request.points, values)
         return replace(
             self,
             tally=tally,
             annealing=self.annealing._replace(paths=paths),
             screen=self.screen._replace(lessons=lessons),
+            blind=blind,
             is_told=~self.is_told,
         )
 
@@ -178,7 +188,7 @@ class Rehearsal:
         state = replace(state, tally=self.tally)
         annealing, refinement = branch(
             self.is_told,
-            lambda: _closed(state, self.annealing, self.screen),
+            lambda: _closed(state, self.annealing, self.screen, self.blind),
             lambda: (state.annealing, state.refinement),
         )
         return replace(state, annealing=annealing, refinement=refinement)

@@ -31,6 +31,7 @@ from jaxnest.geometry.surrogate import (
 from jaxnest.geometry.torus import Seam
 from jaxnest.numerics.kernels import kernel
 from jaxnest.numerics.randomness import open_uniform, subkey
+from jaxnest.numerics.staging import array_module
 
 # The least promise, in units of Z. The one that does best on held-out samples is taken, and 1 turns
 # the screen off. However wrong the surrogate, no weight grows by more than the inverse of this.
@@ -44,6 +45,8 @@ _TRIAL_CANDIDATES = 4096
 _MOST_STEPS, _RATE = 2500, 0.01
 # For a target rougher than this error, the steps fall in proportion, to the least.
 _FINE_TARGET, _LEAST_STEPS = 0.01, 500
+# In nats. A surrogate that will do is rarely this much too low, except next to a blind spot.
+_LARGE_ERROR = 0.5
 
 
 class Screen(NamedTuple):
@@ -83,6 +86,35 @@ def _promise(floor: Any, expected_weights: Array) -> Array:
 @kernel(3)
 def log_promise(screen: Screen, points: Array, log_density: Array, chart: Chart) -> Array:
     return jnp.log(_promise(screen.floor, _expected_weights(screen, points, log_density, chart)))
+
+
+def blind_share(weights: Array, errors: Array) -> Array:
+    """Of the weight of new points, the part that the surrogate was far too low to foresee.
+
+    It has picked the nested samples and learned from them, so they cannot show where it is blind.
+    New points show the rims of such places, and about as much again lies beyond.
+    """
+    xp = array_module(weights, errors)
+    unforeseen = -xp.expm1(-xp.where(errors > _LARGE_ERROR, errors, 0))
+    return xp.fmax(xp.sum(weights * unforeseen) / weights.sum(), 0)
+
+
+@kernel(6)
+def blind_share_of_draws(
+    screen: Screen,
+    proposal: Mixture,
+    seam: Seam,
+    draws: Samples,
+    weights: Array,
+    log_cap: Array,
+    chart: Chart,
+) -> Array:
+    """The floor keeps in reach all but those places where the proposal is thin too."""
+    heights = draws.log_likelihood - screen.surrogate.level
+    errors = heights - height(screen.surrogate, draws.points, chart.periodic)
+    log_density = importance.log_density(proposal, seam, draws.points, chart)
+    is_remote = heights - screen.log_unit - log_density - jnp.log(screen.floor) > log_cap
+    return blind_share(weights, jnp.where(is_remote & (screen.floor < 1), errors, 0))
 
 
 @kernel(5)

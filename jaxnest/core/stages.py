@@ -18,7 +18,13 @@ from jaxnest.core.bridge import (
     surprise,
     with_heavy_foreseen,
 )
-from jaxnest.core.goals import LARGEST_ERROR, draws_allowed, spare_draws, wanted_error
+from jaxnest.core.goals import (
+    LARGEST_ERROR,
+    draws_allowed,
+    spare_draws,
+    variance_left,
+    wanted_error,
+)
 from jaxnest.core.importance import ImportanceDraws
 from jaxnest.core.nested import (
     Nested,
@@ -80,10 +86,7 @@ _VARIANCE_OF_PATH, _POOR_FLOOR = 1.0, 0.3
 # Stages are kept short enough for the next fit to learn from them.
 _MAX_GROWTH, _MAX_STAGE_IN_SLOTS = 3, 64
 # These leave room for what `finish` adds and blends in, and for the noise in a stage's plan.
-_ERROR_MARGIN, _ESS_MARGIN, _PLANNING_MARGIN = 0.99, 1.03, 1.05
-# Draws make room in the wanted error for what the run may lack, up to this part of it. Beyond
-# that, only more live points help.
-_MOST_ROOM = 0.8
+_ESS_MARGIN, _PLANNING_MARGIN = 1.03, 1.05
 # A taper throws a few draws so far out in the prior that its floats overflow. They are astray if
 # even the best ln L would leave their weight this many nats below the mean.
 _NATS_ASTRAY = 100
@@ -108,6 +111,8 @@ def blank_refinement(settings: Settings, xp: Any) -> Refinement:
         rare_squares=zeros(),
         heavy_sum=zeros(),
         heavy_foreseen=zeros(),
+        blind_in_draws=zeros(),
+        blind_in_paths=zeros(),
         num_draws=none,
         stage_start=none,
         stage_end=none + _first_stage(settings),
@@ -328,8 +333,7 @@ def _close_stage(state: State, refinement: Refinement, nested: Nested) -> State:
     lack = with_scouts(lack, state, estimate.log_z, slots.log_likelihood, slots.weights)
     # A target must hold all of it. Without one, only what further draws may find is worth them.
     to_hold = xp.where(has_target(state.goals), lack.share, lack.suspected)
-    room = xp.fmin(to_hold / wanted, _MOST_ROOM)
-    too_noisy = variance / (wanted**2 * (_ERROR_MARGIN**2 - room**2))
+    too_noisy = variance / variance_left(wanted, to_hold)
     too_few = _effective_size(xp.exp(estimate.log_weights)) < _ESS_MARGIN * state.goals.target_ess
     growth = xp.maximum(xp.where(too_noisy > 1, _PLANNING_MARGIN * too_noisy, 1), 1 + too_few)
 
@@ -429,10 +433,15 @@ class Stage:
         weights = factor * xp.exp(xp.minimum(log_ratio, old.log_cap))
         cut_off = xp.sum(factor * xp.exp(xp.minimum(log_ratio, 2 * old.log_cap)) - weights)
         heavy_sum = old.heavy_sum + heavy_part(old, weights, log_ratio)
+        num_draws, blind = old.num_draws + self.size, old.blind_in_draws
         if (screen := old.screen) is not None:
+            drawn = Samples(points, values), weights, old.log_cap, self.chart
+            found = fetch(screening.blind_share_of_draws(screen, self.proposal, old.seam, *drawn))
+            blind = (blind + (found - blind) * self.size / num_draws).astype(blind.dtype)
             screen = screen._replace(lessons=with_lessons(screen.lessons, points, values))
         refinement = old._replace(
-            num_draws=old.num_draws + self.size,
+            num_draws=num_draws,
+            blind_in_draws=blind,
             cut_off=(old.cut_off + cut_off).astype(old.cut_off.dtype),
             heavy_sum=heavy_sum.astype(old.heavy_sum.dtype),
             slots=with_draws(old.slots, old.num_draws, points, values, weights, luck),

@@ -102,6 +102,9 @@ class Refinement(NamedTuple):
     """Of the weights of heavy draws, of which later ones count more."""
     heavy_foreseen: Array
     """The held-out samples' share of the posterior at such weights, summed over all draws."""
+    blind_in_draws: Array
+    """The share of their weight that the surrogate did not foresee, like `blind_in_paths`."""
+    blind_in_paths: Array
     num_draws: Array
     stage_start: Array
     stage_end: Array

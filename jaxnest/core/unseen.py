@@ -49,10 +49,11 @@ def beyond_tips(refinement: Refinement, nested: Nested) -> Lack:
     unseen = xp.minimum(_BEYOND * (found - foreseen - by_chance), 1)
     # Lineages that stay where they are leave out about as much as one of them holds.
     most_suspected = xp.minimum(kinship, LARGEST_ERROR)
+    suspected = xp.minimum(_BEYOND * xp.fmax(found - foreseen, 0), most_suspected)
     return Lack(
         # A few can differ from the posterior by any amount, with no neck to blame.
         unseen=xp.where((unseen > 0) & ~has_few_lineages(kinship), unseen, np.nan),
-        suspected=xp.minimum(_BEYOND * xp.fmax(found - foreseen, 0), most_suspected),
+        suspected=xp.maximum(suspected, refinement.blind_in_draws),
     )
 
 

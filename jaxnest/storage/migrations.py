@@ -103,6 +103,8 @@ def _completed_state(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         "importance/rare_squares": zero,
         "importance/heavy/sum": zero,
         "importance/heavy/foreseen": np.full_like(zero, np.inf),
+        "importance/blind/draws": zero,
+        "importance/blind/paths": zero,
         "importance/earlier/log_z": zero,
         "importance/earlier/variance": np.full_like(zero, np.inf),
         **arrays,
