@@ -98,14 +98,15 @@ def test_screened_draws_are_exact_whatever_the_surrogate(centre):
 
 def test_only_large_errors_that_the_floor_does_not_cover_count_as_blind():
     (screen, *proposal), points = screen_at([0.5, 0.5]), jnp.full((5, 2), 0.5)
-    errors = np.array([0.1, -3, -np.inf, np.nan, np.log(4)])
-    draws = Samples(points, surrogate.height(screen.surrogate, points, FLAT) + errors)
 
-    def blind(screen, cap):
-        weights, chart = np.array([7.0, 1, 0, 0, 2]), Chart(FLAT, FLAT)
+    def blind(screen, cap, usual_error=0.05):
+        errors = np.array([usual_error, -3, -np.inf, np.nan, np.log(4)])
+        draws = Samples(points, surrogate.height(screen.surrogate, points, FLAT) + errors)
+        weights, chart = np.array([17.0, 1, 0, 0, 2]), Chart(FLAT, FLAT)
         return screening.blind_share_of_draws(screen, *proposal, draws, weights, np.log(cap), chart)
 
-    assert blind(screen, cap=1) == pytest.approx(0.2 * 3 / 4)
+    assert blind(screen, cap=1) == pytest.approx(0.1 * 3 / 4)
+    assert blind(screen, cap=1, usual_error=0.6) == 0
     assert blind(screen, cap=1e4) == 0
     assert blind(screen._replace(floor=10 * screen.floor), cap=1) == 0
 
@@ -182,5 +183,5 @@ def test_error_bars_allow_for_arms_that_the_surrogate_never_learns(allows, monke
     model = jn.Model(lambda p: jax.scipy.stats.norm.logpdf(y, p[0] * p[1] * p[2]).sum(), prior)
     runs = [jn.run(key, model, frugal=True, num_live=400) for key in jax.random.split(KEY, 8)]
     misses, errors = np.array([(each.log_z - log_z, each.log_z_err) for each in runs]).T
-    assert np.median(errors) < 0.06
+    assert np.median(errors) < 0.04
     assert (np.sqrt(np.mean((misses / errors) ** 2)) < 1.3) == allows

@@ -45,8 +45,9 @@ _TRIAL_CANDIDATES = 4096
 _MOST_STEPS, _RATE = 2500, 0.01
 # For a target rougher than this error, the steps fall in proportion, to the least.
 _FINE_TARGET, _LEAST_STEPS = 0.01, 500
-# In nats. A surrogate that will do is rarely this much too low, except next to a blind spot.
-_LARGE_ERROR = 0.5
+# Away from a blind spot, a surrogate is rarely too low by this many nats plus so many of its
+# typical errors. Without the second part, a merely rough one would widen the error bar tenfold.
+_LARGE_ERROR, _TYPICAL_ERRORS = 0.5, 3
 
 
 class Screen(NamedTuple):
@@ -88,15 +89,17 @@ def log_promise(screen: Screen, points: Array, log_density: Array, chart: Chart)
     return jnp.log(_promise(screen.floor, _expected_weights(screen, points, log_density, chart)))
 
 
-def blind_share(weights: Array, errors: Array) -> Array:
+def blind_share(weights: Array, errors: Array, counts: Any = True) -> Array:
     """Of the weight of new points, the part that the surrogate was far too low to foresee.
 
     It has picked the nested samples and learned from them, so they cannot show where it is blind.
     New points show the rims of such places, and about as much again lies beyond.
     """
     xp = array_module(weights, errors)
-    unforeseen = -xp.expm1(-xp.where(errors > _LARGE_ERROR, errors, 0))
-    return xp.fmax(xp.sum(weights * unforeseen) / weights.sum(), 0)
+    weights, errors = weights / weights.sum(), xp.where(weights > 0, errors, 0)
+    large = _LARGE_ERROR + _TYPICAL_ERRORS * xp.sum(weights * xp.sqrt(abs(errors))) ** 2
+    unforeseen = -xp.expm1(-xp.where(counts & (errors > large), errors, 0))
+    return xp.fmax(xp.sum(weights * unforeseen), 0)
 
 
 @kernel(6)
@@ -114,7 +117,7 @@ def blind_share_of_draws(
     errors = heights - height(screen.surrogate, draws.points, chart.periodic)
     log_density = importance.log_density(proposal, seam, draws.points, chart)
     is_remote = heights - screen.log_unit - log_density - jnp.log(screen.floor) > log_cap
-    return blind_share(weights, jnp.where(is_remote & (screen.floor < 1), errors, 0))
+    return blind_share(weights, errors, is_remote & (screen.floor < 1))
 
 
 @kernel(5)
