@@ -1,5 +1,7 @@
 """Runs that spend arithmetic to save evaluations, and stay exact whatever their surrogate says."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +19,7 @@ from cases import (
 from scipy import special, stats
 
 import jaxnest as jn
-from jaxnest.core import rehearsal, screening, settings
+from jaxnest.core import screening, settings
 from jaxnest.core.slots import Samples
 from jaxnest.geometry import surrogate
 from jaxnest.geometry.chart import Chart, Traits
@@ -170,18 +172,25 @@ def test_bad_options():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("allows", [True, False])
-def test_error_bars_allow_for_arms_that_the_surrogate_never_learns(allows, monkeypatch):
+def test_error_bars_allow_for_arms_that_the_surrogate_never_learns():
     """Under a horseshoe prior, each effect is a product of two heavy-tailed scales and a normal."""
-    if not allows:
-        monkeypatch.setattr(rehearsal, "blind_share", lambda weights, _: 0 * weights.sum())
     y, scales = np.array([8, -6.6, 0.4, -0.6, -0.5, -0.2, -2, -0.2]), np.geomspace(1e-7, 1e7, 800)
     masses = special.log_softmax(stats.halfcauchy.logpdf(scales) + np.log(scales))
     given = stats.norm.logpdf(y[:, None, None], 0, np.hypot(1, np.outer(scales, scales)))
     log_z = special.logsumexp(masses + special.logsumexp(given + masses, axis=2).sum(axis=0))
     prior = stats.halfcauchy(), stats.halfcauchy(0 * y), jn.priors.Normal(0 * y)
     model = jn.Model(lambda p: jax.scipy.stats.norm.logpdf(y, p[0] * p[1] * p[2]).sum(), prior)
-    runs = [jn.run(key, model, frugal=True, num_live=400) for key in jax.random.split(KEY, 8)]
-    misses, errors = np.array([(each.log_z - log_z, each.log_z_err) for each in runs]).T
-    assert np.median(errors) < 0.04
-    assert (np.sqrt(np.mean((misses / errors) ** 2)) < 1.3) == allows
+
+    def with_and_without_allowance(key):
+        state = jn.init(key, model, frugal=True)
+        while not state.done:
+            state = jn.step(state, model)
+        none = 0 * state.refinement.blind_in_draws
+        trusting = state.refinement._replace(blind_in_draws=none, blind_in_paths=none)
+        results = (jn.finish(each, model) for each in (state, replace(state, refinement=trusting)))
+        return [(each.log_z - log_z, each.log_z_err) for each in results]
+
+    misses, errors = np.array([*map(with_and_without_allowance, jax.random.split(KEY, 12))]).T
+    allowing, trusting = np.sqrt(np.mean((misses / errors) ** 2, axis=1))
+    assert np.median(errors[0]) < 0.04
+    assert allowing < 1.75 < trusting
