@@ -15,7 +15,7 @@ from scipy import special, stats
 
 import jaxnest as jn
 from jaxnest import Status
-from jaxnest.core import fits, importance
+from jaxnest.core import fits, importance, resolution
 from jaxnest.core.slots import Samples
 from jaxnest.geometry.chart import Chart
 from jaxnest.geometry.space import Space
@@ -148,6 +148,32 @@ def test_two_modes_of_few_floats_reach_the_usual_error(width):
 
     result = jn.run(KEY, jn.Model(both, jn.priors.Uniform([0, 0], [1, 1]), (width,)))
     assert_right(result, 0.0, most_error=0.007)
+
+
+def peak_of_few_floats(centre, floats):
+    """Its ln Z is 0."""
+    centre = np.float32([centre, 0.5])
+    widths = np.float32([floats * np.spacing(centre[0]), 0.01])
+    return jn.Model(peak, jn.priors.UnitCube(2), (centre, widths))
+
+
+def test_error_bars_allow_for_the_uneven_use_of_floats_near_zero(monkeypatch):
+    centres = np.random.default_rng(SEED).uniform(0.002, 0.01, 32)
+
+    def rms_z():
+        models = (peak_of_few_floats(centre, 32) for centre in centres)
+        results = map(jn.run, jax.random.split(KEY, len(centres)), models)
+        return np.sqrt(np.mean([(each.log_z / each.log_z_err) ** 2 for each in results]))
+
+    allowing = rms_z()
+    monkeypatch.setattr(resolution, "_RIPPLE", 0.0)
+    assert allowing < 1.4 < rms_z()
+
+
+def test_a_peak_between_the_floats_that_draws_reach_is_reported():
+    with pytest.warns(jn.RunWarning, match="float64"):
+        assert jn.run(KEY, peak_of_few_floats(1e-7, 24)).status == Status.FLOAT_RESOLUTION
+    assert_right(jn.run(KEY, peak_of_few_floats(1e-7, 3000)), 0.0, most_error=0.007)
 
 
 def test_draws_from_a_thin_fit_have_true_weights():

@@ -60,7 +60,9 @@ def to_unit(points: Array, axes: Flags) -> Array:
     """Map the marked axes to the unit interval, and leave the others."""
     if not any(axes):
         return points
-    u = once(clip_to_cube(normal_cdf(points)))
+    # A peak may be few floats wide in float32, where JAX 0.12's erfc errs by several of them.
+    cdf = special_module(points).ndtr if points.dtype == np.float32 else normal_cdf
+    u = once(clip_to_cube(cdf(points)))
     return u if all(axes) else array_module(points).where(np.array(axes), u, points)
 
 
