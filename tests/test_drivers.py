@@ -123,7 +123,6 @@ def test_batches_that_are_asked_for_ahead_change_no_bit_even_among_ties(tied, bu
     assert_same(jn.run(KEY, model, **options), ahead)
 
 
-@pytest.mark.filterwarnings("ignore:The check of")  # exact draws fail one by chance
 @pytest.mark.parametrize("slice_seconds", [60, 0.01])
 def test_hardly_a_batch_that_is_started_ahead_goes_to_waste(slice_seconds, monkeypatch):
     started, counted, serve, answer = [], [], trips.Trips.serve, trips.answer

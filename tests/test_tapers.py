@@ -45,9 +45,9 @@ def ridge(count=COUNT, seed=SEED, reach=np.inf):
     return Samples(points, log_ratios.sum(axis=1))
 
 
-def fitted(kind, axis=LAST_AXIS, seed=SEED):
-    judges = funnel(kind, seed=seed + 1)
-    return fits.best_fit(funnel(kind, seed=seed), *judges, SEAM, CHART, COMPONENTS, axis)[0]
+def fitted(kind, axis=LAST_AXIS):
+    judges = funnel(kind, seed=SEED + 1)
+    return fits.best_fit(funnel(kind), *judges, SEAM, CHART, COMPONENTS, axis)[0]
 
 
 def weights_at(samples, mixture):
@@ -72,10 +72,8 @@ def test_a_taper_can_be_undone_and_knows_its_volume(is_in_cube):
 def test_a_funnel_is_found_and_fitted(kind):
     np.testing.assert_array_equal(fits.spine_of(funnel(kind), CHART), LAST_AXIS)
     fresh = funnel(kind, 20_000, SEED + 2)
-    # About one fit in thirty is looser than the rest.
-    tapered = [weights_at(fresh, fitted(kind, seed=SEED + shift)).mean() for shift in (0, 3, 6)]
-    assert np.median(tapered) < 1.4
-    assert weights_at(fresh, fitted(kind, LAST_AXIS & False)).mean() > max(4, *tapered)
+    tapered, plain = (weights_at(fresh, fitted(kind, LAST_AXIS & flag)) for flag in (True, False))
+    assert tapered.mean() < 1.4 and plain.mean() > 4
 
 
 @pytest.mark.parametrize("wrap", [lambda find: find, jax.jit], ids=["host", "fused"])
