@@ -28,8 +28,12 @@ def funnel(kind, count=COUNT, seed=SEED):
     """Samples of a posterior with ln Z = 0, whose last axis sets a scale."""
     z = np.random.default_rng(seed).normal(size=(count, NDIM))
     log_scale, points = 2 * z[:, -1:] - 3, z.copy()
-    narrow = slice(0 if kind == "all narrow" else 1, -1)
-    centre = {"all narrow": 1, "about a mean": z[:, :1], "tilted": z[:, -1:]}[kind]
+    narrow, centre = {
+        "all narrow": (slice(0, -1), 1),
+        "about a mean": (slice(1, -1), z[:, :1]),
+        "tilted": (slice(1, -1), z[:, -1:]),
+        "before wide axes": (slice(0, 3), 1),
+    }[kind]
     points[:, narrow] = centre + np.exp(log_scale) * z[:, narrow]
     log_density = stats.norm.logpdf(z).sum(axis=1) - z[:, narrow].shape[1] * log_scale[:, 0]
     return Samples(points, log_density - stats.norm.logpdf(points).sum(axis=1))
@@ -68,12 +72,30 @@ def test_a_taper_can_be_undone_and_knows_its_volume(is_in_cube):
     np.testing.assert_allclose([log_volume, same_volume], [np.linalg.slogdet(slopes)[1]] * 2)
 
 
-@pytest.mark.parametrize("kind", ["all narrow", "about a mean", "tilted"])
+@pytest.mark.parametrize("kind", ["all narrow", "about a mean", "tilted", "before wide axes"])
 def test_a_funnel_is_found_and_fitted(kind):
     np.testing.assert_array_equal(fits.spine_of(funnel(kind), CHART), LAST_AXIS)
     fresh = funnel(kind, 20_000, SEED + 2)
     tapered, plain = (weights_at(fresh, fitted(kind, LAST_AXIS & flag)) for flag in (True, False))
     assert tapered.mean() < 1.4 and plain.mean() > 4
+
+
+def test_the_neck_puts_no_noise_into_an_axis_that_stays_wide():
+    points = funnel("before wide axes").points
+    tube = jax.jit(taper.fit_taper)(points, LAST_AXIS, False).to_tube(points)[0]
+    assert np.corrcoef(tube[:, 3], points[:, 3])[0, 1] > 0.98
+
+
+def test_a_taper_of_nans_is_not_chosen_even_where_all_fits_are_poor(monkeypatch):
+    def broken(points, axis, _):
+        blank = taper.blank_taper(NDIM)
+        return blank._replace(axis=axis, log_widths=blank.log_widths * np.nan)
+
+    monkeypatch.setattr(fits, "fit_taper", broken)
+    samples = Samples(*(each[:300] for each in funnel("tilted")))
+    too_high = samples.log_likelihood + 1000
+    mixture = fits.best_fit(samples, samples.points, too_high, SEAM, CHART, 2, LAST_AXIS)[0]
+    assert np.isfinite(weights_at(samples, mixture)).all()
 
 
 @pytest.mark.parametrize("wrap", [lambda find: find, jax.jit], ids=["host", "fused"])

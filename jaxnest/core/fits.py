@@ -128,7 +128,9 @@ def best_fit(
         log_weights = log_heights - log_density(mixture, seam, others, chart)
         mean_weight = jnp.mean(jnp.fmin(jnp.exp(log_weights), _LARGEST_WEIGHT))
         score = jnp.where(size > 1, _HANDICAP * mean_weight, mean_weight)
-        score = jnp.where(is_tapered, score / _CREDIT_OF_TAPER, score)
+        # A taper of NaNs must not win by its credit where all the other fits are poor.
+        has_credit = is_tapered & jnp.isfinite(log_weights).any()
+        score = jnp.where(has_credit, score / _CREDIT_OF_TAPER, score)
         best = select(score < least_score, (mixture, jnp.mean(log_weights)), best)
         ridges = is_flat & _on_ridges(mixture) & ~straight.any() & ~is_tapered
         has_plain_left = ridges.any() | (size < count)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnest.geometry.ellipsoids import Ellipsoid, from_residuals
+from jaxnest.geometry.ellipsoids import Ellipsoid, resolution
 from jaxnest.geometry.factors import cholesky_with_inverse
 from jaxnest.numerics.arrays import diagonal_of, float_dtype, matmul
 from jaxnest.numerics.normal import normal_cdf
@@ -20,7 +20,7 @@ from jaxnest.numerics.normal import normal_cdf
 # A neck that narrows 10,000 times then has about one at each halving of its width.
 _NUM_KNOTS = 12
 # The widths weigh the fit of the centre, which in turn sharpens them.
-_PASSES = 4
+_PASSES = 6
 # A kink in the widths counts as much as this many points do, so that sparse ends go on straight.
 _STIFFNESS = 100
 # The centre is held to a line and to a cubic in the same way, but only as far as it kept to them in
@@ -44,7 +44,7 @@ class Taper(NamedTuple):
     centres: Array
     """The coefficients of a cubic spline."""
     frame: Ellipsoid
-    """Fitted mostly to the neck, so that each direction that narrows has an axis of its own."""
+    """Sheared so that each direction that narrows has an axis of its own."""
     log_widths: Array
     """At the knots of a broken line, in the frame's whitened space."""
 
@@ -115,53 +115,88 @@ def _differences(order: int) -> Any:
     return np.diff(np.eye(_NUM_KNOTS, dtype=float_dtype()), order, axis=0)
 
 
-def _smoother(shares: Array, weights: Array, penalised: Any) -> Array:
-    """The matrix that takes values at the points to the rows of their curve, with a penalty on the
-    squares of some differences between those rows (Eilers and Marx 1996).
-    """
-    weighted = shares.T * weights
-    inverse = cholesky_with_inverse(matmul(weighted, shares) + matmul(penalised.T, penalised))[1]
-    return matmul(inverse, matmul(inverse.T, weighted))
+def _solve(matrix: Array, right: Array) -> Array:
+    """For one matrix or a batch. A raised diagonal keeps it positive definite when rounded."""
+    rounding = 16 * jnp.finfo(matrix.dtype).eps * np.eye(_NUM_KNOTS, dtype=matrix.dtype)
+    inverse = cholesky_with_inverse(matrix + rounding * matrix)[1]
+    return matmul(inverse, matmul(inverse.mT, right))
 
 
-def _departures(taper: Taper, log_width: Array, is_first: Array) -> Array:
-    """The centre's differences from a line and from a cubic, scaled for their penalty.
+def _penalty(taper: Taper, is_first: Array) -> tuple[Any, Array, Array]:
+    """The differences from a line and from a cubic: their matrix, their values for the centre in
+    the frame, and the stiffness that holds each to 0.
 
     The first pass knows no widths to measure them by, and takes only the latter as they are.
     """
     differences = np.concatenate([_differences(2), _differences(4)])
-    at = np.r_[1 : _NUM_KNOTS - 1, 2 : _NUM_KNOTS - 2]
-    sizes = taper.frame.whiten(matmul(differences, taper.centres) * ~taper.axis)
-    squares = jnp.sum((sizes * jnp.exp(-taper.log_widths[at])) ** 2, axis=1)
+    log_widths = taper.log_widths[np.r_[1 : _NUM_KNOTS - 1, 2 : _NUM_KNOTS - 2]]
+    departures = taper.frame.whiten(matmul(differences, taper.centres) * ~taper.axis)
+    squares = jnp.sum((departures * jnp.exp(-log_widths)) ** 2, axis=1)
     stiffness = 1 / (squares / _POINTS_PER_DEPARTURE + 1 / _MOST_STIFFNESS)
-    stiffness = jnp.where(is_first, np.arange(len(at)) >= _NUM_KNOTS - 2, stiffness)
-    return differences * (jnp.sqrt(stiffness) * jnp.exp(-log_width[at]))[:, None]
+    stiffness = jnp.where(is_first, np.arange(len(differences)) >= _NUM_KNOTS - 2, stiffness)
+    return differences, departures, stiffness[:, None] * _precisions(taper, log_widths)
+
+
+def _precisions(taper: Taper, log_widths: Array) -> Array:
+    """For each direction, in units of its largest."""
+    return jnp.exp(2 * (taper.log_widths.min(axis=0) - log_widths))
+
+
+def _step_of_centres(
+    taper: Taper, shares: Array, residuals: Array, weights: Array, is_first: Array
+) -> Array:
+    """To the penalised spline (Eilers and Marx 1996) of each direction, under its own weights."""
+    differences, departures, stiffness = _penalty(taper, is_first)
+    design = jnp.concatenate([shares, differences])
+    targets = jnp.concatenate([taper.frame.whiten(residuals), -departures])
+    weights = jnp.concatenate([weights, stiffness])
+    products = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
+    normal = matmul(weights.T, products).reshape(-1, _NUM_KNOTS, _NUM_KNOTS)
+    step = _solve(normal, matmul((weights * targets).T, design)[..., None])
+    return taper.frame.unwhiten(step[..., 0].T)
+
+
+def _sheared(frame: Ellipsoid, residuals: Array, weights: Array) -> Ellipsoid:
+    """Gram-Schmidt, in which each direction is rid of the earlier ones under its own weights."""
+    index = np.arange(residuals.shape[1], dtype=np.int32)
+
+    def take_out(k: Array, carry: tuple[Array, Ellipsoid]) -> tuple[Array, Ellipsoid]:
+        white, (centre, axes, inverse) = carry
+        pivot, column = (lax.dynamic_index_in_dim(each, k, 1) for each in (white, inverse))
+        overlaps, squares = matmul(pivot.T, weights * white), matmul(pivot.T**2, weights)
+        slopes = jnp.where((index > k) & (squares > 0), overlaps / squares, 0)
+        axes += jnp.where(index[:, None] == k, matmul(slopes, axes), 0)
+        return white - pivot * slopes, Ellipsoid(centre, axes, inverse - column * slopes)
+
+    start = frame.whiten(residuals), frame
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(index)), take_out, start)[1]
 
 
 def fit_taper(points: Array, axis: Array, is_in_cube: Array) -> Taper:
-    """To equally weighted samples, by least squares that are weighted anew in each pass."""
+    """To equally weighted samples, by least squares that are weighted anew in each pass.
+
+    Each direction has its own weights. One that narrows is fixed by the few points in the neck,
+    which would leave only noise in one that stays wide.
+    """
     place, blank = _along(axis, is_in_cube, points), blank_taper(points.shape[1])
     start = blank._replace(
         axis=axis, is_in_cube=is_in_cube, start=place.min(), length=jnp.ptp(place)
     )
-    (smooth, broken), limits = start._shares(points), jnp.finfo(points.dtype)
-    evenly = jnp.ones(len(points), points.dtype)
-    of_widths = _smoother(broken, evenly, _STIFFNESS**0.5 * _differences(2))
+    smooth, broken = start._shares(points)
+    kinks = _STIFFNESS * _differences(2).T @ _differences(2)
+    of_widths = _solve(matmul(broken.T, broken) + kinks, broken.T)
+
+    def left_by(centres: Array) -> Array:
+        return (points - matmul(smooth, centres)) * ~axis
 
     def improve(count: Array, taper: Taper) -> Taper:
-        # One width stands for all, with most say for the axes that narrow most.
-        say = jnp.var(taper.log_widths, axis=0) + limits.eps
-        log_width = matmul(taper.log_widths, say / say.sum())
-        log_width -= log_width.min()
-        weights = jnp.exp(-2 * matmul(broken, log_width))
-        of_centres = _smoother(smooth, weights, _departures(taper, log_width, count == 0))
+        weights = _precisions(taper, matmul(broken, taper.log_widths))
         # Fitting what is left also mends the last pass's rounding.
-        centres = taper.centres + matmul(of_centres, points - matmul(smooth, taper.centres))
-        residuals = (points - matmul(smooth, centres)) * ~axis
-        weighted = residuals * jnp.sqrt(weights / weights.sum())[:, None]
-        frame = from_residuals(blank.frame.centre, jnp.concatenate([weighted, axis[None]]))
-        logs = jnp.log(jnp.abs(frame.whiten(residuals)) + limits.eps) - float(_MEAN_LOG_NORMAL)
-        log_widths = matmul(of_widths, logs) * ~axis
+        step = _step_of_centres(taper, smooth, left_by(taper.centres), weights, count == 0)
+        centres = taper.centres + step
+        frame = _sheared(taper.frame, left_by(centres), weights)
+        distances = jnp.abs(frame.whiten(left_by(centres))) + resolution(points)
+        log_widths = matmul(of_widths, jnp.log(distances) - float(_MEAN_LOG_NORMAL)) * ~axis
         return taper._replace(centres=centres, frame=frame, log_widths=log_widths)
 
     return lax.fori_loop(0, _PASSES, improve, start)
