@@ -11,7 +11,7 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import jaxnest as jn
-from jaxnest.core import bridge, fits, hills, path_starts, scouts, settings
+from jaxnest.core import bridge, fits, hills, path_starts, rounds, scouts, settings
 from jaxnest.core.slots import Samples, rescaled
 from jaxnest.geometry import peaks
 from jaxnest.geometry.chart import Chart
@@ -242,6 +242,50 @@ def test_climbers_learn_a_very_narrow_hill_in_float32():
     )
     log_volumes = np.linalg.slogdet(np.asarray(climbers.axes, float))[1]
     assert np.mean(climbers.has_arrived & (abs(log_volumes - np.log(widths).sum()) < 1)) > 0.8
+
+
+@pytest.mark.usefixtures("float32")
+def test_climbers_arrive_where_one_narrow_axis_has_its_peak_between_two_floats():
+    widths, rng = np.float32([3e-6, 0.02, 0.1]), np.random.default_rng(SEED)
+    centre = np.float32(rng.uniform(0.5, 1, 3))
+    between = np.spacing(centre) / 3
+    start = centre + 10 * widths * rng.normal(size=(100, 3)), np.arange(100), rng.random((100, 3))
+    climbers = climbed(
+        peaks.start_climbers(*map(jnp.array, start)),
+        lambda x: -jnp.sum(((x - centre - between) / widths) ** 2) / 2,
+        42,
+    )
+    assert np.mean(climbers.has_arrived & (climbers.height > -0.1)) > 0.8
+
+
+@pytest.mark.usefixtures("float32")
+def test_scouts_seldom_stop_short_of_a_peak_of_few_floats_near_a_face(monkeypatch):
+    def log_likelihood(u, centre):
+        return norm.logpdf(u, centre, centre * np.float32([1e-5, 0.02])).sum()
+
+    monkeypatch.setattr(rounds, "has_lesser_hill", lambda *_: np.True_)
+    shortfalls = []
+    for centre in 10 ** np.random.default_rng(SEED).uniform(-5, -4, 4):
+        model = jn.Model(log_likelihood, jn.priors.UnitCube(2), (np.float32([centre, 0.5]),))
+        scouting = last_state(model, num_live=400).scouting
+        assert scouting.peaks.is_confirmed[0]
+        heights = scouting.climbers.height[scouting.climbers.has_arrived]
+        shortfalls.extend(np.asarray(scouting.peaks.height[0] - heights))
+    assert len(shortfalls) > 300 and np.mean(np.array(shortfalls) > 2) < 0.05
+
+
+@pytest.mark.usefixtures("float32")
+@pytest.mark.parametrize(("floats", "num_peaks"), [(3, 1), (30, 2)])
+def test_ends_that_only_rounding_parts_are_one_peak(floats, num_peaks):
+    spacing = np.spacing(np.float32(3))
+    position = jnp.array([[3.0], [3.0 + floats * spacing]])
+    climbers = peaks.start_climbers(position, jnp.arange(2), 0 * position)._replace(
+        height=jnp.array([0.0, -4.5]),
+        axes=jnp.full((2, 1, 1), spacing),
+        has_arrived=jnp.ones(2, bool),
+    )
+    found = peaks.with_new_peaks(peaks.blank_peaks(1, jnp), climbers)
+    assert np.sum(np.isfinite(found.height)) == num_peaks
 
 
 def test_climbers_seldom_take_a_curved_ridge_for_a_peak():

@@ -140,7 +140,10 @@ def _climb(
     normal = trials.normal
     gradients = chart.normal_gradient(gradients, normal, seam) - normal
     heights = values + log_normal_density(normal)
-    return climb(climbers, trials.steps, heights, gradients * _slopes(normal, chart))
+    slopes = _slopes(normal, chart)
+    # Steps in the cube pass through the normal, whose floats lie ever closer towards a face.
+    grain = jnp.where(_in_cube(len(normal), chart), (1 + abs(normal)) / slopes, 1)
+    return climb(climbers, trials.steps, heights, gradients * slopes, grain)
 
 
 @kernel(2)

@@ -119,8 +119,13 @@ def next_steps(climbers: Climbers, clock: Array) -> Steps:
     return Steps(climbers.position + newton * share[:, None], white * to_unit[:, None])
 
 
-def climb(climbers: Climbers, steps: Steps, height: Array, gradient: Array) -> Climbers:
-    """A step that fails may have left the hill, so it counts only if it shows a sharper bend."""
+def climb(
+    climbers: Climbers, steps: Steps, height: Array, gradient: Array, grain: Array | float = 1.0
+) -> Climbers:
+    """A step that fails may have left the hill, so it counts only if it shows a sharper bend.
+
+    Positions are rounded as if they were larger by the `grain`.
+    """
     eps = jnp.finfo(height.dtype).eps
     probes, position = climbers.has_arrived, steps.position
     rises = (height > climbers.height) & jnp.isfinite(_dot(gradient, gradient)) & ~probes
@@ -135,9 +140,13 @@ def climb(climbers: Climbers, steps: Steps, height: Array, gradient: Array) -> C
 
     # On a curved ridge the estimate can collapse, so the last step's own curvature must agree.
     by_estimate = jnp.sum(_times(axes, gradient) ** 2, axis=1)
-    by_step = _dot(gradient, gradient) * length * lax.rsqrt(_dot(change, change))
+    # But a narrow axis that stands at its best float keeps a steep gradient, which no step can use.
+    sizes, variances = grain + abs(position), jnp.sum(axes**2, axis=1)
+    stands = (abs(step) < eps * sizes) & (variances > (eps * sizes) ** 2)
+    usable = jnp.where(stands, 0, gradient)
+    by_step = _dot(usable, usable) * length * lax.rsqrt(_dot(change, change))
     gain = jnp.fmax(by_estimate, by_step) / 2
-    rounding = _LEAST_GAIN_IN_FLOATS * jnp.abs(height) + _dot(abs(gradient), 1 + abs(position))
+    rounding = _LEAST_GAIN_IN_FLOATS * jnp.abs(height) + _dot(abs(gradient), sizes)
     least_gain = jnp.maximum(_LEAST_GAIN, eps * rounding)
     arrives = rises & (gain < least_gain)
     radius = jnp.where(
@@ -179,11 +188,14 @@ def with_new_peaks(peaks: Peaks, climbers: Climbers, flat: Flags = ()) -> Peaks:
             (peaks.is_confirmed, jnp.zeros_like(climbers.has_arrived)),
         )
     )
+    two_floats = 2 * jnp.finfo(position.dtype).eps * (1 + abs(position))
 
     def take_highest(left: Array, _: None) -> tuple[Array, Peaks]:
         top = jnp.argmax(left)
         shape = Ellipsoid(position[top], *gram_schmidt_with_inverse(axes[top]))
-        distances = shape.squared_norm(position)
+        # A climber may count as arrived two floats short of its peak.
+        closer = position + jnp.clip(shape.centre - position, -two_floats, two_floats)
+        distances = jnp.fmin(shape.squared_norm(position), shape.squared_norm(closer))
         if any(flat):
             in_cube = shape.squared_norm(_straightened(position, shape.centre, flat))
             distances = jnp.fmin(distances, in_cube)
