@@ -25,7 +25,7 @@ _PASSES = 6
 _STIFFNESS = 100
 # The centre is held to a line and to a cubic in the same way, but only as far as it kept to them in
 # the last pass. The same departure again counts as this many points, within the second number.
-_POINTS_PER_DEPARTURE, _MOST_STIFFNESS = 10, 1e4
+_POINTS_PER_DEPARTURE, _MOST_STIFFNESS = 3, 1e4
 # The curves go on beyond the samples by this share of their range. Farther out they would only
 # distort the peaks of other modes.
 _REACH = 0.5
