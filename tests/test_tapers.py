@@ -210,7 +210,7 @@ def test_a_bent_ridge_is_precise_only_with_a_taper(tapers, monkeypatch):
     model, log_z = gain_case()
     runs = [jn.run(key, model) for key in jax.random.split(KEY, 40)]
     misses, errors = np.array([(each.log_z - log_z, each.log_z_err) for each in runs]).T
-    assert (np.median(abs(misses)) < 0.002) == tapers
+    assert (np.median(abs(misses)) < 0.0013) == tapers  # as a rule 0.0007, and 0.0024 without
     assert np.sum(abs(misses) > 4 * errors) <= 3
 
 
