@@ -76,7 +76,7 @@ def tell_probes(probes: Probes, values: Array, normal: Flags) -> tuple[Array, Ar
     face = xp.sum(xp.where(np.array(normal), 0, limits.epsneg / xp.mean(1 - probes.points, axis=0)))
     coarse = xp.mean(~(steps < _COARSE_STEP)) > _COARSE_SHARE
     # Noise in the points averages out of their weights only to first order. Half of this would
-    # cover that, but not a prior whose map uses the parameter's floats unevenly under the peak.
+    # cover that, but not the uneven rounding of the maps from the normal to the parameters.
     bias = xp.mean(xp.fmin(steps, _COARSE_STEP) ** 2)
     ripple = _ripple_variance(probes.points, bias, normal)
     coarse |= (spacing > _LARGEST_SPACING) | (ripple > _LARGEST_RIPPLE**2)
