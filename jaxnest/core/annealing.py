@@ -16,6 +16,7 @@ from jax import Array
 from jaxnest.core import fits
 from jaxnest.core.bridge import DOUBT, refined_estimate
 from jaxnest.core.goals import SURPRISE, draws_allowed, most_annealing_evals, wanted_error
+from jaxnest.core.handover import cost_of_move, paths_give_way
 from jaxnest.core.nested import by_effective_size, weigh_nested
 from jaxnest.core.paths import (
     LEAPS_PER_MOVE,
@@ -266,12 +267,11 @@ def _close_batch(state: State, annealing: Annealing) -> State:
     goes_on = has_target(state.goals) & ~(drawn_cost < variance * spent)
     room = (eval_limit(state) - state.tally.num_evals).astype(variance.dtype)
     room = xp.where(goes_on, room, xp.minimum(room, most_annealing_evals(state) - spent))
-    leap_cost = settings.cost_with_gradients(settings.num_paths).evals
-    most_moves = (room / leap_cost - 1) / LEAPS_PER_MOVE
-    planned = lengthened(annealing, verdict, wanted, most_moves)._replace(
-        is_due=~is_met & (most_moves >= schedule.num_moves)
-    )
-    refinement = refinement._replace(finished=refinement.finished | is_met)
+    most_moves = room / cost_of_move(settings) - 1 / LEAPS_PER_MOVE
+    planned = lengthened(annealing, verdict, wanted, most_moves)
+    yields = ~is_met & paths_give_way(state, nested, planned.schedule.num_moves)
+    planned = planned._replace(is_due=~is_met & ~yields & (most_moves >= schedule.num_moves))
+    refinement = refinement._replace(finished=(refinement.finished & ~yields) | is_met)
     return replace(state, annealing=planned, refinement=refinement)
 
 

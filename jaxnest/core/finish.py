@@ -11,6 +11,7 @@ from jax import Array
 from jaxnest.core.annealing import annealed_estimate, annealed_samples
 from jaxnest.core.bridge import missed_share, refined_estimate
 from jaxnest.core.goals import LARGEST_ERROR, SURPRISE
+from jaxnest.core.handover import draws_suffice
 from jaxnest.core.nested import Nested, weigh_nested
 from jaxnest.core.resolution import Probes, ask_probes, is_pinned, tell_probes
 from jaxnest.core.settings import NUM_PROBES
@@ -103,7 +104,8 @@ def _better_of_finishes(state: State, weighed: Nested, drawn: Posterior) -> Post
         return drawn
     new = annealed_estimate(state.annealing)
     finds_more = new.log_z - old.log_z > SURPRISE * xp.sqrt(new.variance + old.variance)
-    is_better = finds_more | (new.variance < xp.maximum(old.variance, (2 * LARGEST_ERROR) ** 2))
+    will_do = (new.variance < (2 * LARGEST_ERROR) ** 2) & ~draws_suffice(state, weighed)
+    is_better = finds_more | will_do | (new.variance < old.variance)
     unweighted = xp.full_like(weighed.weights, -np.inf)
     annealed = _with_slots(
         state,

@@ -19,12 +19,12 @@ from jaxnest.core.bridge import (
     with_heavy_foreseen,
 )
 from jaxnest.core.goals import (
-    LARGEST_ERROR,
     draws_allowed,
     spare_draws,
     variance_left,
     wanted_error,
 )
+from jaxnest.core.handover import draws_in_place_of_paths, required_variance
 from jaxnest.core.importance import ImportanceDraws
 from jaxnest.core.nested import (
     Nested,
@@ -63,10 +63,6 @@ from jaxnest.results.evidence import Estimate, normalise
 # A held-out sample counts as this much of an independent draw when the cap is set. Fewer than
 # one, since walkers leave their samples correlated.
 _TRUST = 0.25
-# Where paths can take over, the draws must promise to get there within this many for each slot.
-_DRAWS_BEFORE_PATHS = 128
-# They get a second fit to show that, unless the first misses this much.
-_HOPELESS_MISS = 0.9
 # In standard deviations. An earlier estimate that lies farther off no longer counts.
 _REFUTING = 5
 # In nats. A first guess of Z that is this much too high leaves the true peaks no share of the
@@ -328,7 +324,8 @@ def _close_stage(state: State, refinement: Refinement, nested: Nested) -> State:
     estimate, missed = bare_estimate(refinement, nested, settings), missed_share(refinement, nested)
     variance = xp.where(xp.isnan(estimate.variance), 1, estimate.variance)
     checked = _with_earlier_checked(refinement, state.front.best + estimate.log_z, variance)
-    wanted = wanted_error(replace(state, refinement=checked))
+    now = replace(state, refinement=checked)
+    wanted = wanted_error(now)
     lack, slots = beyond_tips(refinement, nested), refinement.slots
     lack = with_scouts(lack, state, estimate.log_z, slots.log_likelihood, slots.weights)
     # A target must hold all of it. Without one, only what further draws may find is worth them.
@@ -337,15 +334,12 @@ def _close_stage(state: State, refinement: Refinement, nested: Nested) -> State:
     too_few = _effective_size(xp.exp(estimate.log_weights)) < _ESS_MARGIN * state.goals.target_ess
     growth = xp.maximum(xp.where(too_noisy > 1, _PLANNING_MARGIN * too_noisy, 1), 1 + too_few)
 
-    tolerable = xp.maximum(wanted, LARGEST_ERROR) ** 2
-    fails = (variance > tolerable) & settings.tunes_itself
+    fails = (variance > required_variance(now)) & settings.tunes_itself
     annealing = state.annealing
     may_anneal = np.False_ if annealing is None else annealing.num_batches == 0
     allowed = xp.where(has_target(state.goals), np.inf, draws_allowed(state, fails))
-    before_paths = _DRAWS_BEFORE_PATHS * settings.num_slots
-    has_had_its_chance = (refinement.stage_start > 0) | ~(missed < _HOPELESS_MISS)
-    is_hopeless = has_had_its_chance & (variance * drawn > tolerable * before_paths)
-    allowed = xp.where(fails & may_anneal, before_paths * ~is_hopeless, allowed)
+    if annealing is not None:
+        allowed = xp.where(fails, draws_in_place_of_paths(now, nested), allowed)
     size = xp.clip(allowed - drawn, 0, xp.minimum(growth - 1, _MAX_GROWTH) * drawn)
     size = xp.where(growth > 1, size, spare_draws(state, drawn, variance))
     size = xp.minimum(size, _MAX_STAGE_IN_SLOTS * settings.num_slots)
