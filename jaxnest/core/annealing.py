@@ -269,7 +269,7 @@ def _close_batch(state: State, annealing: Annealing) -> State:
     room = xp.where(goes_on, room, xp.minimum(room, most_annealing_evals(state) - spent))
     most_moves = room / cost_of_move(settings) - 1 / LEAPS_PER_MOVE
     planned = lengthened(annealing, verdict, wanted, most_moves)
-    yields = ~is_met & paths_give_way(state, nested, planned.schedule.num_moves)
+    yields = ~is_met & paths_give_way(state, nested, variance, planned.schedule.num_moves)
     planned = planned._replace(is_due=~is_met & ~yields & (most_moves >= schedule.num_moves))
     refinement = refinement._replace(finished=(refinement.finished & ~yields) | is_met)
     return replace(state, annealing=planned, refinement=refinement)

@@ -25,6 +25,8 @@ _MOVES_OF_FEW_LINEAGES = 250
 _HOPELESS_MISS = 0.9
 # Where they miss the tips of a ridge, draws take up to this many times what they promise.
 _OPTIMISM = 3
+# Short paths are poor on any posterior, so their variance foretells no more than these batches.
+_BATCHES_AHEAD = 4
 
 
 def _tolerable_variance(state: State) -> Array:
@@ -73,9 +75,13 @@ def draws_in_place_of_paths(state: State, nested: Nested) -> Array:
     return xp.where(give_way & (state.annealing.num_batches == 0), 0, allowed)
 
 
-def paths_give_way(state: State, nested: Nested, num_moves: Array) -> Array:
-    """To the draws, in place of a batch of this length."""
-    are_cheaper = _OPTIMISM * _promise_in_moves(state, nested) < num_moves
+def paths_give_way(state: State, nested: Nested, variance: Array, next_moves: Array) -> Array:
+    """To the draws, if those promise less than what paths of this `variance` still need."""
+    assert state.annealing is not None
+    taken = (state.tally.num_evals - state.annealing.begun_at) / cost_of_move(state.settings)
+    ahead = taken * (variance - required_variance(state)) / _tolerable_variance(state)
+    ahead = array_module(variance).clip(ahead, next_moves, _BATCHES_AHEAD * next_moves)
+    are_cheaper = _OPTIMISM * _promise_in_moves(state, nested) < ahead
     return are_cheaper & ~has_few_lineages(nested.lineages.kinship)
 
 
