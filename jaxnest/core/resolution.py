@@ -20,6 +20,9 @@ _LARGEST_RIPPLE = 0.04
 _RIPPLE = 0.6
 # So many probes in sorted order span about this share of a peak's standard deviation.
 _WINDOW, _WINDOW_WIDTH = NUM_PROBES // 8, 0.4
+# Each probe is the middle one in ln L of so many samples. Steps grow with the depth, so probes at
+# even depths give their mean with less noise.
+_CHOICE = 16
 # Live points that span fewer floats than this can shrink no further.
 _PINNED_FLOATS = 16
 
@@ -33,10 +36,11 @@ class Probes(NamedTuple):
 
 
 def ask_probes(points: Array, log_likelihood: Array, weights: Array, normal: Flags) -> Probes:
-    chosen = systematic_indices(0.5, weights, NUM_PROBES)
+    xp, many = array_module(points), systematic_indices(0.5, weights, _CHOICE * NUM_PROBES)
+    order = xp.argsort(rows(log_likelihood, many), stable=True)
+    chosen = rows(many, order[_CHOICE // 2 :: _CHOICE])
     here = rows(points, chosen)
     towards = np.random.default_rng(0).integers(2, size=here.shape).astype(here.dtype)
-    xp = array_module(here)
     neighbours = xp.nextafter(here, towards)
     return Probes(
         points=here,
