@@ -24,8 +24,9 @@ def thinned(state: State) -> State:
     front: Any = state.front
     counts = live_counts(record, rounds, settings.num_live, front.num_thinned).astype(float)
     negligible = np.searchsorted(np.cumsum(weigh_nested(state).weights), _NEGLIGIBLE)
-    marks = np.floor(THINNED_COUNT * np.cumsum(1 / counts[: min(negligible, front.num_dead)]))
-    # The cut follows a mark, so that the volume there is right to within one row's share.
+    depths = np.cumsum(1 / counts[: min(negligible, front.num_dead)])
+    # The row nearest to each mark stays. The first one past it would add volume at every cut.
+    marks = np.floor(THINNED_COUNT * (depths[:-1] + depths[1:]) / 2)
     later = front.num_thinned + np.flatnonzero(np.diff(marks, prepend=0)[front.num_thinned :])
     if not len(later):
         return state
