@@ -9,7 +9,7 @@ from jax.scipy.stats import norm
 from scipy import special, stats
 
 import jaxnest as jn
-from jaxnest.core import rounds, stages, stall, unseen
+from jaxnest.core import fits, handover, rounds, stall, unseen
 from jaxnest.samplers import auto, mlfriends
 
 LEAST_NOISE, MOST_NOISE = 1e-4, 5.0
@@ -82,16 +82,25 @@ def test_a_default_run_follows_the_neck():
 
 @pytest.mark.slow
 def test_the_samples_hold_a_neck_that_annealed_paths_miss(monkeypatch):
-    monkeypatch.setattr(stages, "_DRAWS_BEFORE_PATHS", 0)
-    monkeypatch.setattr(stages, "LARGEST_ERROR", 0)
-    assert_holds_the_neck(*(jn.run(key, MODEL) for key in jax.random.split(KEY, 5)))
+    monkeypatch.setattr(fits, "spine_of", lambda *_: None)  # behind a taper, draws would do
+    monkeypatch.setattr(handover, "LARGEST_ERROR", 0)
+    monkeypatch.setattr(handover, "_LEAST_MOVES", -np.inf)
+    monkeypatch.setattr(handover, "_OPTIMISM", np.inf)
+    runs = [jn.run(key, MODEL) for key in jax.random.split(KEY, 5)]
+    only_paths_count = [np.all(run.log_weights[run.live_counts > 0] == -np.inf) for run in runs]
+    assert sum(only_paths_count) >= 4
+    assert_holds_the_neck(*runs)
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxnest.RunWarning")
 def test_the_tolerance_alone_cuts_it_off(monkeypatch):
+    """The final phase wins the neck back in about one run of three."""
     monkeypatch.setattr(rounds, "STEEP_RISE", np.inf)
+    runs = [jn.run(key, MODEL) for key in jax.random.split(KEY, 12)]
+    assert np.median([run.log_z for run in runs]) < log_z_of(Y) - 0.01
     with pytest.raises(AssertionError):
-        assert_holds_the_neck(jn.run(KEY, MODEL))
+        assert_holds_the_neck(*runs)
 
 
 @pytest.mark.slow
