@@ -10,6 +10,7 @@ from scipy import special, stats
 
 import jaxnest as jn
 from jaxnest.core import handover
+from jaxnest.core.annealing import annealed_estimate
 
 TIMES = np.arange(1.0, 41.0)
 SIGNAL = 4.0 * (TIMES > 12) - 3.0 * (TIMES > 29) + np.random.default_rng(0).normal(size=len(TIMES))
@@ -82,13 +83,14 @@ GAUSSIAN, TARGET = jn.problems.correlated_gaussian(4), 1e-4
 
 @pytest.mark.extended
 def test_paths_that_were_given_up_do_not_spoil_a_target(paths_first, tmp_path):
-    model = GAUSSIAN.model
-    state = last_state(model, target_error=TARGET)
-    assert state.annealing.num_batches > 0
+    """With this many live points, the paths are good enough for a run without a target."""
+    model, options = GAUSSIAN.model, {"num_live": 2000, "target_error": TARGET / 5}
+    state = last_state(model, **options)
+    assert annealed_estimate(state.annealing).variance < (2 * handover.LARGEST_ERROR) ** 2
     result = jn.finish(state, model)
-    assert_right(result, GAUSSIAN.log_z, most_error=TARGET, slack=3e-4)
+    assert_right(result, GAUSSIAN.log_z, most_error=options["target_error"], slack=3e-4)
 
-    state = jn.init(KEY, model, target_error=TARGET)
+    state = jn.init(KEY, model, **options)
     while state.annealing.is_due or not state.annealing.num_batches:
         state = jn.step(state, model)
     jn.save(tmp_path / "state.npz", state, model)
