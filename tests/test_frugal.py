@@ -190,7 +190,7 @@ def test_error_bars_allow_for_arms_that_the_surrogate_never_learns():
         results = (jn.finish(each, model) for each in (state, replace(state, refinement=trusting)))
         return [(each.log_z - log_z, each.log_z_err) for each in results]
 
-    misses, errors = np.array([*map(with_and_without_allowance, jax.random.split(KEY, 12))]).T
+    misses, errors = np.array([*map(with_and_without_allowance, jax.random.split(KEY, 24))]).T
     allowing, trusting = np.sqrt(np.mean((misses / errors) ** 2, axis=1))
     assert np.median(errors[0]) < 0.04
-    assert allowing < 1.75 < trusting
+    assert allowing < 1.25 < trusting
