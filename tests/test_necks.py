@@ -9,7 +9,7 @@ from jax.scipy.stats import norm
 from scipy import special, stats
 
 import jaxnest as jn
-from jaxnest.core import fits, handover, rounds, stall, unseen
+from jaxnest.core import fits, goals, handover, rounds, stall, unseen
 from jaxnest.samplers import auto, mlfriends
 
 LEAST_NOISE, MOST_NOISE = 1e-4, 5.0
@@ -86,6 +86,7 @@ def test_the_samples_hold_a_neck_that_annealed_paths_miss(monkeypatch):
     monkeypatch.setattr(handover, "LARGEST_ERROR", 0)
     monkeypatch.setattr(handover, "_LEAST_MOVES", -np.inf)
     monkeypatch.setattr(handover, "_OPTIMISM", np.inf)
+    monkeypatch.setattr(goals, "_MOST_ANNEALING", 50)  # the usual budget cuts one run in 30 short
     runs = [jn.run(key, MODEL) for key in jax.random.split(KEY, 5)]
     only_paths_count = [np.all(run.log_weights[run.live_counts > 0] == -np.inf) for run in runs]
     assert sum(only_paths_count) >= 4
@@ -95,9 +96,9 @@ def test_the_samples_hold_a_neck_that_annealed_paths_miss(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxnest.RunWarning")
 def test_the_tolerance_alone_cuts_it_off(monkeypatch):
-    """The final phase wins the neck back in about one run of three."""
+    """The final phase wins the neck back in about one run of five."""
     monkeypatch.setattr(rounds, "STEEP_RISE", np.inf)
-    runs = [jn.run(key, MODEL) for key in jax.random.split(KEY, 12)]
+    runs = [jn.run(key, MODEL) for key in jax.random.split(KEY, 48)]
     assert np.median([run.log_z for run in runs]) < log_z_of(Y) - 0.01
     with pytest.raises(AssertionError):
         assert_holds_the_neck(*runs)
