@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import KEY, RIDGES, assert_right, assert_same, line_log_z, line_model
+from cases import KEY, RIDGES, SEED, assert_right, assert_same, line_log_z, line_model
 from scipy import special
 
 import jaxnest as jn
@@ -24,6 +24,18 @@ def test_relatives_stay_on_one_side_and_kinship_counts_their_pairs():
         assert kinship == pytest.approx(weights @ related @ weights)
         assert not np.any(related & (held_out[:, None] != held_out))
         assert 0.2 < weights @ held_out < 0.8
+
+
+@pytest.mark.parametrize("convert", [np.asarray, jnp.asarray])
+def test_a_few_large_lineages_leave_each_half_a_fair_share(convert):
+    rng = np.random.default_rng(SEED)
+    for count in np.repeat([3, 4, 6], 20):
+        shares = rng.uniform(1, 1.9, count)
+        founders = np.repeat(rng.choice(600, count, replace=False), 600 // count)
+        weights = np.repeat(shares / shares.sum() * count / 600, 600 // count)
+        held_out = np.asarray(trace_lineages(convert(founders), convert(weights), 600).held_out)
+        assert 0.25 <= weights @ held_out <= 0.75
+        assert not set(founders[held_out]) & set(founders[~held_out])
 
 
 def test_a_rough_fit_needs_other_lineages_to_vouch_for_it():
@@ -82,7 +94,7 @@ def test_error_bars_hold_on_a_period_search_where_relatives_would_hide_the_miss(
 @pytest.mark.extended
 def test_walks_that_are_far_too_short_fail_the_check_of_lineages():
     with pytest.warns(jn.RunWarning, match=r"check of lineages failed.*Try num_live=400\."):
-        result = jn.run(KEY, RIDGES, num_live=100, sampler=jn.Slice(8), refine=True)
+        result = jn.run(KEY, RIDGES, SEED, num_live=100, sampler=jn.Slice(8), refine=True)
     assert result.num_live == 100 and "Check of lineages: FAILED" in result.summary()
 
 
