@@ -115,6 +115,28 @@ def test_heavy_draws_show_what_the_held_out_samples_lack(reach):
 
 
 @pytest.mark.parametrize(
+    ("found", "foreseen", "suspected"),
+    [
+        (0.19, 0.18, 0.005),  # a rough fit has heavy draws all over
+        (0.004, 0.0, 0.008),  # the samples lack a tip
+        (0.02, 0.035, 0.0075),  # they are spread unevenly, or the draws have yet to get there
+        (0.004, np.inf, 0.0),  # a checkpoint of format 1 has no forecast
+    ],
+)
+def test_any_gap_between_draws_and_samples_widens_the_error_bar(found, foreseen, suspected):
+    settings, _ = configure(Traits((False,), (False,), True, False, False), {})
+    blank, count = blank_refinement(settings, np), settings.num_slots
+    refinement = blank._replace(
+        num_draws=count,
+        slots=blank.slots._replace(weights=np.ones(count)),
+        heavy_sum=np.float64(found * count),
+        heavy_foreseen=np.float64(foreseen * count),
+    )
+    nested = SimpleNamespace(weights=np.ones(COUNT), lineages=Lineages(True, np.float64(0.5)))
+    assert beyond_tips(refinement, nested).share == pytest.approx(suspected)
+
+
+@pytest.mark.parametrize(
     ("rates", "counted"),
     [((0.1, 0.1, 0.1), 0.1), ((0.1, 0, 0), 0.1 / 100), ((0, 0.1, 0), 0.1 * 15 / 100)],
 )

@@ -49,7 +49,10 @@ def beyond_tips(refinement: Refinement, nested: Nested) -> Lack:
     unseen = xp.minimum(_BEYOND * (found - foreseen - by_chance), 1)
     # Lineages that stay where they are leave out about as much as one of them holds.
     most_suspected = xp.minimum(kinship, LARGEST_ERROR)
-    suspected = xp.minimum(_BEYOND * xp.fmax(found - foreseen, 0), most_suspected)
+    surplus = found - (1 + _CLUMPING) * foreseen
+    # Where the two merely differ, either may be right. A migrated checkpoint has no forecast.
+    half_gap = xp.where(foreseen < np.inf, abs(found - foreseen) / 2, 0)
+    suspected = xp.minimum(xp.fmax(_BEYOND * surplus, half_gap), most_suspected)
     return Lack(
         # A few can differ from the posterior by any amount, with no neck to blame.
         unseen=xp.where((unseen > 0) & ~has_few_lineages(kinship), unseen, np.nan),
