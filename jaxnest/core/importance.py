@@ -14,7 +14,7 @@ from jaxnest.geometry.mixture import (
     log_density_at_white,
     mixture_log_density,
 )
-from jaxnest.geometry.peaks import Peaks
+from jaxnest.geometry.peaks import Peaks, shares_of_samples
 from jaxnest.geometry.torus import Seam
 from jaxnest.numerics.arrays import matmul
 from jaxnest.numerics.kernels import kernel
@@ -24,7 +24,9 @@ from jaxnest.numerics.sobol import even_uniform
 
 # A peak needs no draws of its own where the mixture reaches this share of its height.
 _COVERED = 0.5
-# Nor if they would be fewer than this share. Together, peaks get at most half.
+# Held-out samples vouch for that if they give it this much of its own share of the posterior.
+_WITNESSED = 0.5
+# A peak gets no draws if they would be fewer than this share. Together, peaks get at most half.
 _LEAST_PEAK_WEIGHT = 1e-4
 # A peak that claims far more than all the evidence that the draws found has the wrong shape.
 # Small errors in its widths add up over the axes.
@@ -42,11 +44,21 @@ class ImportanceDraws(NamedTuple):
 
 
 @kernel()
-def weigh_peaks(mixture: Mixture, peaks: Peaks, log_z: Array, is_measured: Array) -> Array:
-    """Each peak's share of the draws: its mass, as far as the mixture does not cover it."""
-    shape, height = mixture.space.carry(peaks.shape, peaks.height)
+def weigh_peaks(
+    mixture: Mixture, peaks: Peaks, log_z: Array, is_measured: Array, witnesses: Array | None = None
+) -> Array:
+    """Each peak's share of the draws: its mass, as far as the mixture does not cover it.
+
+    In many dimensions, a component of few points can reach a peak's height and yet cover almost
+    none of it. Only held-out samples would show that, so a peak that lacks such `witnesses`, in the
+    normal space, counts as bare.
+    """
+    shape, height = mixture.space.carry(peaks.shape, peaks.top_of_gaussian)
     covered = jnp.exp(mixture_log_density(mixture, shape.centre) + log_z - height)
-    weights = jnp.exp(jnp.minimum(peaks.log_mass - log_z, 0)) * (1 - covered / _COVERED)
+    shares = jnp.exp(jnp.minimum(peaks.log_mass - log_z, 0))
+    if witnesses is not None:
+        covered = jnp.where(shares_of_samples(peaks, witnesses) < _WITNESSED * shares, 0, covered)
+    weights = shares * (1 - covered / _COVERED)
     largest = _LARGEST_LOG_SHARE + _LOG_SHARE_PER_DIMENSION * shape.centre.shape[1]
     is_misshapen = is_measured & (peaks.log_mass - log_z > largest)
     weights = jnp.where((weights > _LEAST_PEAK_WEIGHT) & ~is_misshapen, weights, 0)

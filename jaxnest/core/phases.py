@@ -1,6 +1,7 @@
 """The task of each phase of a run."""
 
 from jaxnest.core.annealing import PathBatch
+from jaxnest.core.gauging import Gauging
 from jaxnest.core.path_starts import PathStart
 from jaxnest.core.rehearsal import Rehearsal
 from jaxnest.core.rounds import Round
@@ -14,6 +15,7 @@ TASKS: dict[Phase, type[Task]] = {
     Phase.ROUNDS: Round,
     Phase.SOUNDING: Sounding,
     Phase.SCOUTS: Wave,
+    Phase.GAUGING: Gauging,
     Phase.STAGES: Stage,
     Phase.PATH_STARTS: PathStart,
     Phase.PATHS: PathBatch,

@@ -91,6 +91,7 @@ def blank_scouting(settings: Settings, xp: Any) -> Scouting:
         top_of_neck=xp.full((), -np.inf, float_dtype()),
         num_waves=none,
         finished=xp.zeros((), bool),
+        is_gauged=xp.zeros((), bool),
     )
 
 

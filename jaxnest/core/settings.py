@@ -34,6 +34,10 @@ _BASE_NATS, _NATS_PER_DIMENSION, _DEEP_DIMENSIONS = 40, 5, 10
 _OVERSHOOT = 1.5
 # Each scout holds a matrix, and takes some steps for each of its rows.
 _MOST_SCOUTED_DIMENSIONS = 128
+# In fewer, a few draws in a mode are enough for the next fit to find its shape.
+_LEAST_GAUGED_DIMENSIONS = 8
+# The shells around each peak on which its width is gauged, and the points on each.
+NUM_GAUGED_RADII, NUM_GAUGED_RAYS = 10, 4
 # In fewer, steps and a mixture serve for all but the oddest shapes, and compile sooner.
 _LEAST_HAMILTONIAN_DIMENSIONS = 4
 # The points that a fit learns from, for each live point. Weighty samples grow with the dimension.
@@ -152,6 +156,11 @@ class Settings:
     @property
     def scouts(self) -> bool:
         return self.tunes_itself and self.ndim <= _MOST_SCOUTED_DIMENSIONS
+
+    @property
+    def gauges(self) -> bool:
+        """Whether a lost mode must be drawn from its peak's own Gaussian."""
+        return self.scouts and self.ndim >= _LEAST_GAUGED_DIMENSIONS
 
     @property
     def anneals(self) -> bool:

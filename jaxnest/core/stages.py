@@ -71,7 +71,7 @@ _WRONG_UNIT = 3
 # In a unit that proves too small by this factor, ordinary draws were counted as heavy ones.
 _MOST_RISE_OF_UNIT = 1.3
 # Held-out samples that choose between two fits. One choice hardly flatters what the fit misses.
-_NUM_JUDGES = 512
+NUM_JUDGES = 512
 # Enough draws to tell their own error. Screened ones are so even that half of this will do.
 _FIRST_STAGE_IN_SLOTS = 2
 # A surrogate learns from the nested samples by this power of their weights, to know the outskirts.
@@ -205,7 +205,7 @@ def _new_screen(state: State, refinement: Refinement, nested: Nested) -> Screen:
         taught_screen(state, screen, nested),
         _proposal(state, refinement),
         refinement.seam,
-        samples_of(state, nested.weights * held_out, _NUM_JUDGES),
+        samples_of(state, nested.weights * held_out, NUM_JUDGES),
         (state.front.best + nested.log_z + refinement.log_unit).astype(refinement.log_unit.dtype),
         _at_peaks(state, refinement),
         settings.chart,
@@ -213,18 +213,21 @@ def _new_screen(state: State, refinement: Refinement, nested: Nested) -> Screen:
     return to_host(screen)
 
 
-def _with_peaks_weighed(state: State, refinement: Refinement, nested: Nested) -> Refinement:
+def _with_peaks_weighed(
+    state: State, refinement: Refinement, nested: Nested, held_out: Array
+) -> Refinement:
     if (scouting := state.scouting) is None:
         return refinement
     mixture, unit = fitted(refinement), refinement.log_unit
     log_z = (state.front.best + nested.log_z + unit).astype(unit.dtype)
-    weights = branch(
-        (scouting.peaks.height > -np.inf).any(),
-        lambda: fetch(
-            importance.weigh_peaks(mixture, scouting.peaks, log_z, refinement.num_draws > 0)
-        ),
-        lambda: refinement.peak_weights,
-    )
+
+    def weigh() -> Array:
+        chart, has_drawn = state.settings.chart, refinement.num_draws > 0
+        witnesses = chart.to_normal(held_out, refinement.seam) if state.settings.gauges else None
+        return fetch(importance.weigh_peaks(mixture, scouting.peaks, log_z, has_drawn, witnesses))
+
+    has_peaks = (scouting.peaks.height > -np.inf).any()
+    weights = branch(has_peaks, weigh, lambda: refinement.peak_weights)
     return refinement._replace(peak_weights=weights)
 
 
@@ -234,7 +237,7 @@ def _with_new_fit(state: State, refinement: Refinement, nested: Nested, found: A
     # Both sources stand for the posterior; each counts by its effective size.
     sources = (nested_samples(state), nested.weights * ~held_out), (slots.samples, slots.weights)
     training = resampled([(s, by_effective_size(w)) for s, w in sources], settings.training_size)
-    others, values = samples_of(state, nested.weights * held_out, _NUM_JUDGES)
+    others, values = samples_of(state, nested.weights * held_out, NUM_JUDGES)
     log_heights = (values - state.front.best - nested.log_z).astype(values.dtype)
     spine = fits.spine_of(training, settings.chart) if settings.tapers else None
     spine = None if spine is None or _is_known_empty(spine) else spine
@@ -246,7 +249,7 @@ def _with_new_fit(state: State, refinement: Refinement, nested: Nested, found: A
     new = _in_new_unit(
         state, refinement._replace(mixture=mixture), nested, found, fetch(divergence)
     )
-    return _with_peaks_weighed(state, new, nested)
+    return _with_peaks_weighed(state, new, nested, others)
 
 
 def _with_past_noted(refinement: Refinement, past: Estimate) -> Refinement:

@@ -10,10 +10,17 @@ from jax import Array
 
 from jaxnest.core.paths import Paths, Schedule
 from jaxnest.core.screening import Screen
-from jaxnest.core.settings import LARGEST_BUDGET, NUM_PROBES, Goals, Settings
+from jaxnest.core.settings import (
+    LARGEST_BUDGET,
+    NUM_GAUGED_RADII,
+    NUM_GAUGED_RAYS,
+    NUM_PROBES,
+    Goals,
+    Settings,
+)
 from jaxnest.core.slots import Samples, Slots
 from jaxnest.geometry.mixture import Mixture
-from jaxnest.geometry.peaks import Climbers, Peaks
+from jaxnest.geometry.peaks import NUM_PEAKS, Climbers, Peaks
 from jaxnest.geometry.torus import Seam
 from jaxnest.numerics.arrays import float_dtype, pad_rows, rows, used_rows
 from jaxnest.numerics.staging import array_module, is_traced
@@ -137,6 +144,7 @@ class Scouting(NamedTuple):
     """The highest ln L that they reached, if the rounds stalled on the way there; else -inf."""
     num_waves: Array
     finished: Array
+    is_gauged: Array
 
 
 class Annealing(NamedTuple):
@@ -177,7 +185,8 @@ class Phase(IntEnum):
     PATHS = 4
     REHEARSALS = 5
     SOUNDING = 6
-    END = 7
+    GAUGING = 7
+    END = 8
 
 
 @jax.tree_util.register_dataclass
@@ -262,6 +271,8 @@ def phase(state: State) -> Array:
         may_lack_modes = state.front.has_walked | state.front.calls_for_scouts
         may_lack_modes |= scouting.top_of_neck > -np.inf  # from an earlier attempt
         due.append((Phase.SCOUTS, may_lack_modes & ~scouting.finished & ~has_drawn))
+        if state.settings.gauges:
+            due.append((Phase.GAUGING, scouting.finished & ~scouting.is_gauged & ~has_drawn))
     if state.annealing is not None:
         due.append((Phase.PATHS, state.annealing.is_open))
         if refinement is not None and refinement.screen is not None:
@@ -282,6 +293,7 @@ def _batch_costs(state: State) -> Array:
         Phase.ROUNDS: settings.cost(settings.round_size),
         Phase.SOUNDING: settings.cost(settings.num_live),
         Phase.SCOUTS: settings.cost_with_gradients(settings.num_scouts).evals,
+        Phase.GAUGING: settings.cost(NUM_PEAKS * NUM_GAUGED_RADII * NUM_GAUGED_RAYS),
         Phase.STAGES: settings.cost(settings.refine_batch),
         Phase.REHEARSALS: settings.cost(settings.refine_batch),
         Phase.PATH_STARTS: settings.cost_with_gradients(settings.training_size).evals,

@@ -16,7 +16,7 @@ from jaxnest.core.importance import weigh_peaks
 from jaxnest.core.rounds import Round, live_points, sampler_of_way
 from jaxnest.core.scouts import Wave
 from jaxnest.core.settings import Goals, Settings
-from jaxnest.core.stages import Stage, fitted
+from jaxnest.core.stages import NUM_JUDGES, Stage, fitted
 from jaxnest.core.state import State
 from jaxnest.drivers.cores import num_cores
 from jaxnest.drivers.ends import answer, first_state, result_in_cube, spread_of, with_parameters
@@ -105,7 +105,9 @@ def _rehearse_walks(state: State, model: Any, walker: Sampler) -> None:
     _rehearse_task(wave := Wave.begin(state), model, spread)
     with_peaks = refinement._replace(peak_weights=refinement.peak_weights + 1)
     Stage.begin(replace(state, refinement=with_peaks)).ask()
-    weigh_peaks(fitted(refinement), scouting.peaks, refinement.log_unit, np.False_)
+    judges = np.zeros((NUM_JUDGES, state.settings.ndim), float_dtype())
+    witnesses = judges if state.settings.gauges else None
+    weigh_peaks(fitted(refinement), scouting.peaks, refinement.log_unit, np.False_, witnesses)
     wave.end(state)
 
 

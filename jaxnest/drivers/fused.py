@@ -80,6 +80,8 @@ def _advance(state: State, model: TracedModel, max_steps: Array, pause_at: Array
     carry = _repeat([Phase.ROUNDS, *soundings], (state, jnp.int32(max_steps)), model, pause_at)
     if state.scouting is not None:
         carry = _repeat([Phase.SCOUTS], carry, model, pause_at)
+    if state.settings.gauges:
+        carry = _repeat([Phase.GAUGING], carry, model, pause_at)
     if state.refinement is not None:
         paths = [] if state.annealing is None else [Phase.PATH_STARTS, Phase.PATHS]
         rehearsals = [Phase.REHEARSALS] if paths and state.settings.is_frugal else []

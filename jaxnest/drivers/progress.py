@@ -47,6 +47,7 @@ def show_state(bar: Any, state: State) -> None:
         Phase.ROUNDS: f"{live_share:.0%} of Z live",
         Phase.SOUNDING: "looking for a spike",
         Phase.SCOUTS: "scouting for modes",
+        Phase.GAUGING: "scouting for modes",
         Phase.PATH_STARTS: "annealing",
         Phase.PATHS: "annealing",
     }.get(Phase(int(phase(state))), f"{draws:,} final draws" if draws else "done")

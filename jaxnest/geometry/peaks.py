@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnest.geometry.ellipsoids import Ellipsoid, sphere
+from jaxnest.geometry.ellipsoids import Ellipsoid, sphere, squared_norms
 from jaxnest.geometry.factors import gram_schmidt_with_inverse
 from jaxnest.numerics.arrays import float_dtype, matmul
 from jaxnest.numerics.normal import Flags, log_normal_density, normal_cdf
@@ -68,6 +68,12 @@ class Peaks(NamedTuple):
     @property
     def log_likelihood(self) -> Array:
         return self.height - log_normal_density(self.shape.centre)
+
+    @property
+    def top_of_gaussian(self) -> Array:
+        """Below the height, if the peak has been widened."""
+        ndim = self.shape.centre.shape[1]
+        return self.log_mass - self.shape.log_det - ndim / 2 * math.log(2 * math.pi)
 
 
 def blank_peaks(ndim: int, xp: Any) -> Peaks:
@@ -220,6 +226,12 @@ def hold_samples(peaks: Peaks, position: Array, founder: Array) -> Array:
     white = matmul(position - peaks.shape.centre[:, None], peaks.shape.inverse)
     is_near = jnp.sum(white**2, axis=2) < 2 * position.shape[1] + 4
     return jnp.any(is_near & (founder != peaks.founder[:, None]), axis=1)
+
+
+def shares_of_samples(peaks: Peaks, position: Array) -> Array:
+    """For each peak, the share of these samples at which its Gaussian is the highest."""
+    heights = peaks.top_of_gaussian[:, None] - squared_norms(peaks.shape, position) / 2
+    return jnp.mean(heights == jnp.max(heights, axis=0), axis=1, dtype=position.dtype)
 
 
 def unseen_share(peaks: Peaks, log_total: Array) -> Array:

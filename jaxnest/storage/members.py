@@ -146,5 +146,6 @@ SCRATCH_LAYOUTS = {
     "peaks": 2,
     "climbers": 2,
     "neck": 1,
+    "gauged": 1,
     "annealing": 4,
 }

@@ -46,7 +46,7 @@ from jaxnest.storage.samplers import describe_sampler
 
 
 def _peaks_of(scouting: Any) -> Any:
-    return scouting._replace(climbers=None, clock=None, top_of_neck=None)
+    return scouting._replace(climbers=None, clock=None, top_of_neck=None, is_gauged=None)
 
 
 def _proposal_of(refinement: Refinement) -> Any:
@@ -85,6 +85,7 @@ def write_state(
         if (scouting := state.scouting) is not None:
             scratch["peaks"] = jax.tree.leaves((_peaks_of(scouting), refinement.peak_weights))
             scratch["neck"] = [scouting.top_of_neck]
+            scratch["gauged"] = [scouting.is_gauged]
             if scouting.clock >= 0:
                 scratch["climbers"] = jax.tree.leaves((scouting.climbers, scouting.clock))
     if state.annealing is not None and state.annealing.begun_at > 0:
@@ -166,11 +167,14 @@ def _with_saved_finishes(state: State, header: dict[str, Any], arrays: dict[str,
     wave = scouting.climbers, scouting.clock
     climbers, clock = _saved_scratch("climbers", header, arrays, wave) or wave
     top = _saved_scratch("neck", header, arrays, [scouting.top_of_neck]) or [scouting.top_of_neck]
+    gauged = _saved_scratch("gauged", header, arrays, [scouting.is_gauged]) or [scouting.is_gauged]
     found = _peaks_of(scouting), weights
     scouting, weights = _saved_scratch("peaks", header, arrays, found) or found
     return replace(
         state,
-        scouting=scouting._replace(climbers=climbers, clock=clock, top_of_neck=top[0]),
+        scouting=scouting._replace(
+            climbers=climbers, clock=clock, top_of_neck=top[0], is_gauged=gauged[0]
+        ),
         refinement=state.refinement._replace(peak_weights=weights),
     )
 
