@@ -51,14 +51,15 @@ def weigh_peaks(
 
     In many dimensions, a component of few points can reach a peak's height and yet cover almost
     none of it. Only held-out samples would show that, so a peak that lacks such `witnesses`, in the
-    normal space, counts as bare.
+    normal space, keeps draws in their place.
     """
     shape, height = mixture.space.carry(peaks.shape, peaks.top_of_gaussian)
     covered = jnp.exp(mixture_log_density(mixture, shape.centre) + log_z - height)
     shares = jnp.exp(jnp.minimum(peaks.log_mass - log_z, 0))
-    if witnesses is not None:
-        covered = jnp.where(shares_of_samples(peaks, witnesses) < _WITNESSED * shares, 0, covered)
     weights = shares * (1 - covered / _COVERED)
+    if witnesses is not None:
+        due = _WITNESSED * shares / jnp.maximum(jnp.sum(shares), 1)  # those on a ridge overlap
+        weights = jnp.fmax(weights, due - shares_of_samples(peaks, witnesses))
     largest = _LARGEST_LOG_SHARE + _LOG_SHARE_PER_DIMENSION * shape.centre.shape[1]
     is_misshapen = is_measured & (peaks.log_mass - log_z > largest)
     weights = jnp.where((weights > _LEAST_PEAK_WEIGHT) & ~is_misshapen, weights, 0)
