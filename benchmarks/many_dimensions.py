@@ -14,8 +14,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from common import Log, machine, print_header, print_row, timed
+from families import rotation
 from gradient_peers import PEERS
 from harder_problems import Case, bananas, branches, gain, line, neck, sheet
+from jax.scipy.special import logsumexp
 from jax.scipy.stats import norm
 from scipy import special, stats
 
@@ -61,9 +63,25 @@ def field(ndim: int) -> Case:
     return model, marginal.logpdf(y)
 
 
+def modes(ndim: int) -> Case:
+    """Three rotated Student's t, whose volumes differ by 100. The rounds often lose one."""
+    rng, df = np.random.default_rng(0), 20
+    widths = 0.01 * np.outer(np.array([1, 0.1, 0.01]) ** (1 / ndim), np.geomspace(0.7, 1.4, ndim))
+    whitening = np.stack([rotation(rng, ndim) / each for each in widths])
+    centres = rng.uniform(0.3, 0.7, (3, ndim))
+    log_heights = np.log([0.5, 0.3, 0.2] / widths.prod(axis=1))
+    log_heights += stats.multivariate_t(np.zeros(ndim), df=df).logpdf(np.zeros(ndim))
+
+    def log_likelihood(u: Any) -> Any:
+        squares = jnp.sum(jnp.einsum("ki,kij->kj", u - centres, whitening) ** 2, axis=1)
+        return logsumexp(log_heights - (df + ndim) / 2 * jnp.log1p(squares / df))
+
+    return jn.Model(log_likelihood, Uniform(np.zeros(ndim), 1)), 0.0
+
+
 FAMILIES: dict[str, Callable[[int], Case]] = {
     family.__name__: family
-    for family in (bananas, cauchy, ring, groups, field, gain, line, branches, neck, sheet)
+    for family in (bananas, cauchy, ring, groups, field, modes, gain, line, branches, neck, sheet)
 }
 
 
