@@ -48,7 +48,7 @@ def assert_holds_the_neck(*runs):
 
 def assert_keep_the_tip(y):
     """In so few dimensions the rounds draw from regions, and few live points lie in the tip."""
-    runs = [jn.run(key, model_of(y), num_live=400) for key in jax.random.split(KEY, 12)]
+    runs = [jn.run(key, model_of(y), num_live=400) for key in jax.random.split(KEY, 36)]
     misses, errors = np.array([(run.log_z - log_z_of(y), run.log_z_err) for run in runs]).T
     error = np.sqrt(np.mean(errors**2))
     assert error < 0.007
