@@ -100,10 +100,12 @@ def heavy_modes(ndim, df):
 @pytest.mark.filterwarnings("ignore::jaxnest.RunWarning")
 def test_a_lost_mode_with_heavy_tails_comes_back_whole(monkeypatch):
     model = heavy_modes(NDIM, df=10)
-    runs = jn.run_many(KEY, model, 6, num_live=400)
-    assert_right(runs, 0.0, most_error=0.05)
+    runs = jn.run_many(KEY, model, 7, num_live=400)
+    assert_right(runs, 0.0)
+    assert np.median(runs.log_z_err) < 0.05  # paths can be slow on such tails, and then say so
     monkeypatch.setattr(settings, "_LEAST_GAUGED_DIMENSIONS", np.inf)
-    assert jn.run_many(KEY, model, 12, num_live=400).log_z.min() < -0.1
+    runs = jn.run_many(KEY, model, 12, num_live=400)
+    assert np.min(runs.log_z / runs.log_z_err) < -4.5
 
 
 @pytest.mark.extended

@@ -94,7 +94,7 @@ def test_error_bars_hold_on_a_period_search_where_relatives_would_hide_the_miss(
 @pytest.mark.extended
 def test_walks_that_are_far_too_short_fail_the_check_of_lineages():
     with pytest.warns(jn.RunWarning, match=r"check of lineages failed.*Try num_live=400\."):
-        result = jn.run(KEY, RIDGES, SEED, num_live=100, sampler=jn.Slice(8), refine=True)
+        result = jn.run(KEY, RIDGES, num_live=100, sampler=jn.Slice(8), refine=True)
     assert result.num_live == 100 and "Check of lineages: FAILED" in result.summary()
 
 
