@@ -138,6 +138,7 @@ AT_THE_LIMITS_OF_FLOATS = {
     "Jeffreys": stats.beta(0.5, 0.5),
     "overflowing density": stats.beta(0.1, 0.1, scale=1e6),
     "most mass on the last float": stats.beta(1, 0.01),
+    "pole at the bound with finer floats": stats.kappa4(0.34, 5.9, 0.1, 69),
     "narrow and far from 0": stats.beta(0.7, 80, loc=2_459_000, scale=1e-3),
     "underflowing density": stats.invgamma(0.5),
     "wide and heavy": stats.cauchy(0, 319),

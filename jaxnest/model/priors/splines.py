@@ -44,7 +44,10 @@ class Stretch(NamedTuple):
                 if self.high is None
                 else self.high - jnp.exp(-y)
             )
-        return self.low + (jnp.exp(y) if self.high is None else (self.high - self.low) * expit(y))
+        if self.high is None:
+            return self.low + jnp.exp(y)
+        width = self.high - self.low  # from the nearer bound, which may have the finer floats
+        return jnp.where(y < 0, self.low + width * expit(y), self.high - width * expit(-y))
 
 
 def _hermite(t: Any, rise: Any, first: Any, last: Any) -> Any:
