@@ -67,6 +67,8 @@ class Gauging:
     """The `Task` of that. It has one batch."""
 
     cost: Cost = field(metadata={"static": True})
+    block: int = field(metadata={"static": True})
+    """The most points that the likelihood should get at once."""
     eval_limit: Array
     tally: Tally
     request: Candidates
@@ -86,6 +88,7 @@ class Gauging:
         valid = is_used & in_support(points, settings.chart.normal)
         return cls(
             cost=Cost(settings.cost(len(points))),
+            block=settings.refine_batch,
             eval_limit=eval_limit(state),
             tally=state.tally,
             request=Candidates(xp.where(valid[:, None], points, 0.5), valid),
