@@ -79,9 +79,28 @@ def modes(ndim: int) -> Case:
     return jn.Model(log_likelihood, Uniform(np.zeros(ndim), 1)), 0.0
 
 
+def bent_modes(ndim: int) -> Case:
+    """Two rotated Gaussians, with three and five axes bent. The rounds nearly always lose one."""
+    rng, width = np.random.default_rng(0), 0.004
+    turns = np.stack([rotation(rng, ndim) for _ in range(2)])
+    centres, is_bent = rng.uniform(0.3, 0.7, (2, ndim)), np.arange(ndim // 2) < np.c_[[3, 5]]
+
+    def log_likelihood(u: Any) -> Any:
+        first, second = jnp.split(jnp.einsum("kij,kj->ki", turns, u - centres) / width, 2, axis=1)
+        each = norm.logpdf(first) + norm.logpdf(second - is_bent * (first**2 - 1))
+        return logsumexp(each.sum(axis=1), b=0.5) - ndim * np.log(width)
+
+    return jn.Model(log_likelihood, Uniform(np.zeros(ndim), 1)), 0.0
+
+
 FAMILIES: dict[str, Callable[[int], Case]] = {
     family.__name__: family
-    for family in (bananas, cauchy, ring, groups, field, modes, gain, line, branches, neck, sheet)
+    for kind in (
+        (bananas, cauchy, ring, groups, field),
+        (modes, bent_modes),
+        (gain, line, branches, neck, sheet),
+    )
+    for family in kind
 }
 
 

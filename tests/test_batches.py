@@ -38,17 +38,19 @@ def test_run_i_is_the_run_of_key_i(capsys):
 
 
 def test_one_evidence_for_each_data_set():
-    runs = jn.run_many(KEY, line_model(DATA.T), in_axes=(1, None))
-    assert_right(runs, line_log_z(DATA), most_error=0.02)
+    runs = jn.run_many(KEY, line_model(DATA.T), in_axes=(1, None), target_error=3e-4)
+    assert_right(runs, line_log_z(DATA), most_error=3e-4)
 
 
 def test_a_failed_run_spares_the_others():
     data = DATA.copy()
     data[2] = np.nan
     with pytest.warns(jn.RunWarning, match="1 of 5 runs: Within the budget"):
-        runs = jn.run_many(KEY, line_model(data), in_axes=(0, None), max_evals=10**5)
+        runs = jn.run_many(
+            KEY, line_model(data), in_axes=(0, None), max_evals=10**5, target_error=5e-4
+        )
     healthy = np.array([0, 1, 3, 4])
-    assert_right(runs[healthy], line_log_z(DATA[healthy]))
+    assert_right(runs[healthy], line_log_z(DATA[healthy]), most_error=5e-4)
 
 
 def test_large_batches_drop_only_padding(monkeypatch):

@@ -11,7 +11,16 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import jaxnest as jn
-from jaxnest.core import bridge, fits, hills, path_starts, rounds, scouts, settings
+from jaxnest.core import (
+    bridge,
+    fits,
+    hills,
+    path_starts,
+    rounds,
+    scout_starts,
+    settings,
+    valleys,
+)
 from jaxnest.core.slots import Samples, rescaled
 from jaxnest.geometry import peaks
 from jaxnest.geometry.chart import Chart
@@ -76,6 +85,7 @@ def test_scouts_find_a_mode_that_regions_miss(monkeypatch):
 
     assert num_right() > 90
     monkeypatch.setattr(hills, "_LEAST_ROWS_OF_HILL", np.inf)
+    monkeypatch.setattr(valleys, "_LEAST_FALL", np.inf)
     assert num_right() < 90
 
 
@@ -124,13 +134,22 @@ def log_heights_of_modes(u, centres, whitening):
     return norm.logpdf(white).sum(axis=-1) + jnp.linalg.slogdet(whitening)[1] - np.log(len(centres))
 
 
+def modes_within_reach(rng, count, ndim):
+    """The 400 scouts from the prior miss a hill that holds 1.5% of it once in 400 runs."""
+    while True:
+        turns = stats.special_ortho_group.rvs(ndim, count, random_state=rng)
+        widths = 0.007 * 3 ** rng.uniform(-1, 1, (count, ndim, 1))
+        modes = rng.uniform(0.15, 0.85, (count, ndim)), turns / widths
+        highest = np.argmax(log_heights_of_modes(rng.random((10_000, ndim)), *modes), axis=1)
+        if np.bincount(highest, minlength=count).min() > 150:
+            return modes
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("problem", range(4))
 def test_a_frugal_run_keeps_six_modes_of_unlike_shapes(problem):
-    rng, count, ndim = np.random.default_rng(problem), 6, 16
-    turns = stats.special_ortho_group.rvs(ndim, count, random_state=rng)
-    widths = 0.007 * 3 ** rng.uniform(-1, 1, (count, ndim, 1))
-    modes = rng.uniform(0.15, 0.85, (count, ndim)), turns / widths
+    count, ndim = 6, 16
+    modes = modes_within_reach(np.random.default_rng(problem), count, ndim)
     model = jn.Model(
         lambda *args: jax.nn.logsumexp(log_heights_of_modes(*args)), jn.priors.UnitCube(ndim), modes
     )
@@ -145,7 +164,7 @@ def test_the_loneliest_sample_is_the_last_of_a_mode_that_dies_between_two_others
     radii, angles = np.geomspace(0.1, 0.05, 1024), rng.uniform(0, 2 * np.pi, 1024)
     points = rng.integers(2, size=(1024, 1)) + (radii * [np.cos(angles), np.sin(angles)]).T
     points[[40, 200, 201]] = [0.31, 0.3], [0.3, 0.3], [0.3, 0.3]
-    assert scouts._gaps(points.reshape(2, 512, 2)).argmax() == 201
+    assert scout_starts._gaps(points.reshape(2, 512, 2)).argmax() == 201
 
 
 @pytest.mark.extended

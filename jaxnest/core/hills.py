@@ -5,14 +5,13 @@ But among unlike modes, the narrowest may never have had one.
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxnest.core.state import State, num_nested
 from jaxnest.geometry.norms import squared_distances, to_nearest_later
-from jaxnest.numerics.arrays import rows
+from jaxnest.numerics.arrays import even_places, rows
 from jaxnest.numerics.kernels import kernel
-from jaxnest.numerics.staging import array_module, fetch
+from jaxnest.numerics.staging import fetch
 
 # Of so many rows, spread evenly over the record, a hill has at least the second number. By chance,
 # a point on a single curved slope has up to about 40 to itself.
@@ -30,9 +29,7 @@ def _followers(points: Array) -> Array:
 
 
 def has_lesser_hill(state: State) -> Array:
-    count, xp = num_nested(state), array_module(state.num_evals)
-    whole, rest = xp.divmod(count, _NUM_ROWS)
-    places = np.arange(_NUM_ROWS, dtype=np.int32)
-    index = places * whole + places * rest // _NUM_ROWS
+    count = num_nested(state)
+    index = even_places(count, _NUM_ROWS)
     is_top = fetch(_followers(rows(state.record.points, index))) >= _LEAST_ROWS_OF_HILL
     return (is_top & (index < count - _LAST_ROWS * state.settings.num_live)).any()

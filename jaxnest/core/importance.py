@@ -14,7 +14,7 @@ from jaxnest.geometry.mixture import (
     log_density_at_white,
     mixture_log_density,
 )
-from jaxnest.geometry.peaks import Peaks, shares_of_samples
+from jaxnest.geometry.peaks import LOG_SHARE_OF_TRUE_PEAK, Peaks, shares_of_samples
 from jaxnest.geometry.torus import Seam
 from jaxnest.numerics.arrays import matmul
 from jaxnest.numerics.kernels import kernel
@@ -26,6 +26,8 @@ from jaxnest.numerics.sobol import even_uniform
 _COVERED = 0.5
 # Held-out samples vouch for that if they give it this much of its own share of the posterior.
 _WITNESSED = 0.5
+# A mode is lost to them if they give it less than this of what the draws do.
+_LOST = 0.1
 # A peak gets no draws if they would be fewer than this share. Together, peaks get at most half.
 _LEAST_PEAK_WEIGHT = 1e-4
 # A peak that claims far more than all the evidence that the draws found has the wrong shape.
@@ -64,6 +66,14 @@ def weigh_peaks(
     is_misshapen = is_measured & (peaks.log_mass - log_z > largest)
     weights = jnp.where((weights > _LEAST_PEAK_WEIGHT) & ~is_misshapen, weights, 0)
     return weights / jnp.maximum(1 + jnp.sum(weights), 2 * jnp.sum(weights))
+
+
+@kernel()
+def share_of_lost_modes(peaks: Peaks, log_z: Array, drawn: Array, witnesses: Array) -> Array:
+    """Of the `drawn` samples, on peaks that lack `witnesses`. Both are in the normal space."""
+    found, witnessed = (shares_of_samples(peaks, samples) for samples in (drawn, witnesses))
+    is_true = peaks.log_mass > log_z + LOG_SHARE_OF_TRUE_PEAK
+    return jnp.sum(jnp.where(is_true & (witnessed < _LOST * found), found, 0))
 
 
 @kernel()

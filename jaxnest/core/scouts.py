@@ -14,23 +14,26 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxnest.core.nested import weigh_nested, with_seam
+from jaxnest.core.scout_starts import starting_rows
 from jaxnest.core.settings import Cost, Settings
 from jaxnest.core.stall import top_of_neck
-from jaxnest.core.state import Scouting, State, Stream, Tally, eval_limit, num_nested
+from jaxnest.core.state import Scouting, State, Stream, Tally, eval_limit
 from jaxnest.core.task import can_afford, count_values
 from jaxnest.geometry.chart import Chart
-from jaxnest.geometry.norms import squared_distances, to_nearest_later
 from jaxnest.geometry.peaks import (
+    LOG_SHARE_OF_TRUE_PEAK,
     Climbers,
     Peaks,
     Steps,
+    are_explained,
     blank_peaks,
     climb,
     hold_samples,
     next_steps,
+    set_to_stride,
     start_climbers,
     unseen_share,
     with_new_peaks,
@@ -45,24 +48,27 @@ from jaxnest.results.evidence import normalise
 
 # BFGS learns a direction a step, and its radius takes some steps to grow.
 _MOST_STEPS, _MOST_STEPS_PER_DIMENSION = 30, 4
-# A wave does not wait for its last climbers.
+# That first leg does not wait for its last climbers.
 _ONE_LEFT_BEHIND_IN = 20
+# Those that no peak explains go on for up to this many times as long again.
+_SECOND_LEG = 3
+# If the first leg ran out, the ridges are long, and they begin with strides of these lengths.
+# Otherwise they are on a small hill, and strides would throw them off it.
+_STRIDES = np.geomspace(0.4, 0.01, 20)
 # Waves go on to this share of the nested evaluations. While much may lie unseen, to the second.
 _SHARE_OF_EVALS, _SHARE_OF_EVALS_IN_DOUBT, _NEGLIGIBLE_UNSEEN = 0.05, 1.0, 0.005
 # And to this many waves, which have then tried most rows of the record.
 _MOST_WAVES, _MOST_WAVES_IN_DOUBT = 6, 32
 # A target_error must also hold what may lie unseen. Up to this part of it is no cause for doubt.
 _PART_OF_TARGET = 0.5
-# About as many as a layer of a default run's record has.
-_POINTS_IN_LAYER = 512
 # Small waves go on to the size of a full one while a peak this close to Z has been found only once.
 _NATS_OF_INTEREST = 15
 # Or if a peak with this share of Z has no samples: rounds that lost one mode may have lost more.
 _SHARE_OF_LOST_MODE = 0.002
+# Or if the peaks differ by this much in ln L: among unlike modes, the narrowest is easily missed.
+_UNLIKE = 1
 # The cube is stretched by this, to match the normal space at its centre.
 _STRETCH = math.sqrt(2 * math.pi)
-# Each wave starts from other rows of the record.
-_GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 class Trials(NamedTuple):
@@ -134,67 +140,47 @@ def _trials(climbers: Climbers, clock: Array, seam: Seam, chart: Chart) -> Trial
     )
 
 
+def _first_leg(ndim: int) -> int:
+    return _MOST_STEPS + _MOST_STEPS_PER_DIMENSION * ndim
+
+
 @kernel(5)
 def _climb(
-    climbers: Climbers, trials: Trials, values: Array, gradients: Array, seam: Seam, chart: Chart
+    climbers: Climbers,
+    clock: Array,
+    trials: Trials,
+    answer: tuple[Array, Array],
+    seam: Seam,
+    chart: Chart,
 ) -> Climbers:
-    normal = trials.normal
+    normal, (values, gradients) = trials.normal, answer
     gradients = chart.normal_gradient(gradients, normal, seam) - normal
     heights = values + log_normal_density(normal)
     slopes = _slopes(normal, chart)
     # Steps in the cube pass through the normal, whose floats lie ever closer towards a face.
     grain = jnp.where(_in_cube(len(normal), chart), (1 + abs(normal)) / slopes, 1)
-    return climb(climbers, trials.steps, heights, gradients * slopes, grain)
+    climbers = climb(climbers, trials.steps, heights, gradients * slopes, grain)
+    is_due = clock - _first_leg(normal.shape[1]) - 1 == np.arange(len(_STRIDES), dtype=np.int32)
+    return set_to_stride(climbers, jnp.sum(is_due * _STRIDES.astype(normal.dtype)))
 
 
 @kernel(2)
-def _with_new_peaks(peaks: Peaks, climbers: Climbers, chart: Chart) -> tuple[Peaks, Array]:
-    """Also ln L at the climbers' ends."""
+def _with_new_peaks(peaks: Peaks, climbers: Climbers, chart: Chart) -> tuple[Peaks, Array, Array]:
+    """Also ln L at the climbers' ends, and which are still on their way to an unknown peak."""
     normal = _as_normal(climbers.position, chart)
     axes = climbers.axes * _slopes(normal, chart)[:, None]
     peaks = with_new_peaks(peaks, climbers._replace(position=normal, axes=axes), chart.uniform)
-    return peaks, climbers.height - log_normal_density(normal)
+    are_under_way = (climbers.radius > 0) & ~are_explained(peaks, normal, climbers.height)
+    return peaks, climbers.height - log_normal_density(normal), are_under_way
 
 
 _hold_samples = kernel()(hold_samples)
 
 
-def _even_rows(state: State, scouting: Scouting, count: int) -> Array:
-    xp = array_module(state.num_evals)
-    shares = (
-        xp.arange(count, dtype=np.int32) + (scouting.num_waves * _GOLDEN_RATIO + 0.5) % 1
-    ) / count
-    return xp.minimum((shares * num_nested(state)).astype(np.int32), num_nested(state) - 1)
-
-
-@kernel()
-def _gaps(layers: Array) -> Array:
-    """For the points of each layer but the last, the distance² to the nearest higher one in it or
-    in the next. The axes are only scaled: whitening would hide the gaps between modes in a row.
-    """
-
-    def between(pair: tuple[Array, Array]) -> Array:
-        lower, both = pair[0], jnp.concatenate(pair)
-        scale = jnp.std(both, axis=0)
-        return to_nearest_later(squared_distances(lower / scale, both / scale))
-
-    return lax.map(between, (layers[:-1], layers[1:]))
-
-
-def _lonely_rows(state: State, scouting: Scouting, count: int) -> Array:
-    """A mode that dies out leaves samples that have no higher ones near them. Each wave takes the
-    next loneliest from each layer of the record.
-    """
-    xp, size = array_module(state.num_evals), _POINTS_IN_LAYER
-    index = _even_rows(state, scouting, (count + 1) * size).reshape(-1, size)
-    order = xp.argsort(-fetch(_gaps(rows(state.record.points, index))), axis=1, stable=True)
-    return index[xp.arange(count), order[:, scouting.num_waves % size]]
-
-
 def _start_wave(state: State, scouting: Scouting, seam: Seam) -> Scouting:
     xp, half = array_module(state.num_evals), state.settings.num_scouts // 2
     places = xp.arange(half, dtype=np.int32)
-    index = (_lonely_rows if state.settings.is_frugal else _even_rows)(state, scouting, half)
+    index = starting_rows(state, scouting.num_waves, half)
     starts = rows(state.record.points, index)
     strangers = -1 - places - state.tally.num_evals
     founders = xp.concatenate([rows(state.record.founder, index), strangers])
@@ -203,41 +189,53 @@ def _start_wave(state: State, scouting: Scouting, seam: Seam) -> Scouting:
     return scouting._replace(climbers=climbers, clock=xp.zeros((), np.int32))
 
 
-def _close_wave(state: State, scouting: Scouting, seam: Seam) -> Scouting:
-    peaks, ends = to_host(_with_new_peaks(scouting.peaks, scouting.climbers, state.settings.chart))
-    nested = weigh_nested(state)
-    xp, is_held = array_module(nested.weights), peaks.is_confirmed
-    if state.settings.is_frugal:  # too few go out to reach each bump of a ridge twice
-        chosen = systematic_indices(0.5, nested.weights, state.settings.training_size)
-        position = state.settings.chart.to_normal(rows(state.record.points, chosen), seam)
-        is_held = fetch(_hold_samples(peaks, position, rows(state.record.founder, chosen)))
-        peaks = peaks._replace(is_confirmed=peaks.is_confirmed | is_held)
-    log_z = xp.fmax(nested.log_z + state.front.best, normalise(peaks.log_mass)[0])
-    top = top_of_neck(state, ends, fetch(scouting.climbers.has_arrived), peaks, log_z)
-    unseen = unseen_share(peaks, log_z)
+def _is_enough(state: State, num_waves: Array, peaks: Peaks, is_held: Array, log_z: Array) -> Array:
+    xp, unseen = array_module(log_z), unseen_share(peaks, log_z)
     in_doubt = unseen > xp.minimum(_NEGLIGIBLE_UNSEEN, _PART_OF_TARGET * state.goals.target_error)
     share = xp.where(in_doubt, _SHARE_OF_EVALS_IN_DOUBT, _SHARE_OF_EVALS)
-    num_waves, spent = scouting.num_waves + 1, state.tally.num_evals - state.front.explored_at
+    spent = state.tally.num_evals - state.front.explored_at
     nested_evals = state.front.explored_at - state.front.begun_at
     is_spent = spent * ((num_waves + 0.5) / num_waves) > share * nested_evals
     full_waves = num_waves * state.settings.num_scouts / state.settings.refine_batch
     is_spent |= full_waves >= xp.where(in_doubt, _MOST_WAVES_IN_DOUBT, _MOST_WAVES)
     finds_more = ((peaks.log_mass > log_z - _NATS_OF_INTEREST) & ~peaks.is_confirmed).any()
-    log_shares = normalise(peaks.log_mass)[1]
+    log_shares, tops = normalise(peaks.log_mass)[1], peaks.log_likelihood
+    is_true = log_shares > LOG_SHARE_OF_TRUE_PEAK
+    finds_more |= (is_true & (tops < xp.where(is_true, tops, -np.inf).max() - _UNLIKE)).any()
     finds_more |= ((log_shares > math.log(_SHARE_OF_LOST_MODE)) & ~is_held).any()
+    return is_spent & ~(finds_more & (full_waves < 1))
+
+
+def _close_leg(state: State, scouting: Scouting, seam: Seam) -> Scouting:
+    climbers, settings = scouting.climbers, state.settings
+    peaks, ends, are_under_way = to_host(_with_new_peaks(scouting.peaks, climbers, settings.chart))
+    nested = weigh_nested(state)
+    xp, is_held = array_module(nested.weights), peaks.is_confirmed
+    if settings.is_frugal:  # too few go out to reach each bump of a ridge twice
+        chosen = systematic_indices(0.5, nested.weights, settings.training_size)
+        position = settings.chart.to_normal(rows(state.record.points, chosen), seam)
+        is_held = fetch(_hold_samples(peaks, position, rows(state.record.founder, chosen)))
+        peaks = peaks._replace(is_confirmed=peaks.is_confirmed | is_held)
+    log_z = xp.fmax(nested.log_z + state.front.best, normalise(peaks.log_mass)[0])
+    top = top_of_neck(state, ends, fetch(climbers.has_arrived), peaks, log_z)
+    clock, first_leg = fetch(scouting.clock), _first_leg(settings.ndim)
+    was_first = clock <= first_leg
+    goes_on = was_first & are_under_way.any() & (not settings.is_frugal)
+    second_start = first_leg + 1 + len(_STRIDES) * (clock < first_leg)
     return scouting._replace(
         peaks=peaks,
-        top_of_neck=xp.maximum(scouting.top_of_neck, top),
-        num_waves=num_waves,
-        clock=xp.full((), -1, np.int32),
-        finished=is_spent & ~(finds_more & (full_waves < 1)),
+        climbers=climbers._replace(radius=fetch(climbers.radius) * are_under_way),
+        top_of_neck=xp.maximum(scouting.top_of_neck, xp.where(was_first, top, -np.inf)),
+        num_waves=scouting.num_waves + ~goes_on,
+        clock=xp.where(goes_on, second_start, -1).astype(np.int32),
+        finished=_is_enough(state, scouting.num_waves + 1, peaks, is_held, log_z) & ~goes_on,
     )
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Wave:
-    """The `Task` of taking one batch of climbers to their peaks."""
+    """The `Task` of taking one batch of climbers towards their peaks, for one of two legs."""
 
     chart: Chart = field(metadata={"static": True})
     cost: Cost = field(metadata={"static": True})
@@ -268,10 +266,11 @@ class Wave:
         return True
 
     def _is_complete(self) -> Array:
-        most_steps = _MOST_STEPS + _MOST_STEPS_PER_DIMENSION * len(self.seam.offset)
+        clock, first_leg = fetch(self.scouting.clock), _first_leg(len(self.seam.offset))
+        ends_leg = (clock == first_leg) | (clock >= (1 + _SECOND_LEG) * first_leg)
         climbing = fetch(self.scouting.climbers.radius) > 0
         few_are_left = climbing.sum() * _ONE_LEFT_BEHIND_IN < len(climbing)
-        return (fetch(self.scouting.clock) >= most_steps) | few_are_left
+        return ends_leg | (few_are_left & (clock < first_leg)) | ~climbing.any()
 
     def wants_points(self) -> Array:
         return ~self._is_complete() & can_afford(self.tally, self.cost, self.eval_limit)
@@ -281,8 +280,9 @@ class Wave:
 
     def tell(self, request: Trials, answer: tuple[Array, Array]) -> Self:
         tally, values = count_values(self.tally, answer[0], request.valid, self.cost, explores=True)
-        climbers = _climb(self.scouting.climbers, request, values, answer[1], self.seam, self.chart)
-        scouting = self.scouting._replace(climbers=climbers, clock=self.scouting.clock + 1)
+        climbers, clock = self.scouting.climbers, self.scouting.clock
+        climbers = _climb(climbers, clock, request, (values, answer[1]), self.seam, self.chart)
+        scouting = self.scouting._replace(climbers=climbers, clock=clock + 1)
         return replace(self, tally=tally, scouting=scouting)
 
     def end(self, state: State) -> State:
@@ -291,7 +291,7 @@ class Wave:
         state = replace(state, tally=self.tally, refinement=refinement)
         scouting = branch(
             self._is_complete(),
-            lambda: _close_wave(state, self.scouting, self.seam),
+            lambda: _close_leg(state, self.scouting, self.seam),
             lambda: self.scouting,
         )
         return replace(state, scouting=scouting)

@@ -158,6 +158,15 @@ class Settings:
         return self.tunes_itself and self.ndim <= _MOST_SCOUTED_DIMENSIONS
 
     @property
+    def seeks_valleys(self) -> bool:
+        """Whether regions may take all rounds, and leave it to a sign to call the scouts."""
+        return self.scouts and self.ndim <= MAX_REGION_NDIM and not self.is_frugal
+
+    @property
+    def sounding_size(self) -> int:
+        return (1 + self.seeks_valleys) * self.num_live
+
+    @property
     def gauges(self) -> bool:
         """Whether a lost mode must be drawn from its peak's own Gaussian."""
         return self.scouts and self.ndim >= _LEAST_GAUGED_DIMENSIONS

@@ -3,6 +3,8 @@
 They end when the live points hold little of Z. But a narrow spike on a broad peak can hold most of
 it, and lie many nats deeper than any of them. If the middle is far higher than their slope
 foretells, the rounds go on until even that height adds little.
+
+The same batch looks for `valleys`.
 """
 
 from dataclasses import dataclass, field, replace
@@ -18,6 +20,7 @@ from jaxnest.core.settings import Cost
 from jaxnest.core.stall import ends_on_slope, usual_rise
 from jaxnest.core.state import State, Tally, eval_limit
 from jaxnest.core.task import can_afford, count_values
+from jaxnest.core.valleys import least_values, outposts
 from jaxnest.geometry.circle import wrap
 from jaxnest.numerics.arrays import clip_to_cube
 from jaxnest.numerics.staging import array_module
@@ -43,6 +46,9 @@ class Sounding:
     eval_limit: Array
     tally: Tally
     points: Array
+    """Those in the middle, and then the steps from outposts, with these `least_values`."""
+    least_values: Array
+    has_valley: Array
     usual_rise: Array
     highest: Array
     is_told: Array
@@ -51,11 +57,17 @@ class Sounding:
     def begin(cls, state: State) -> Self:
         settings, live = state.settings, live_points(state)
         xp = array_module(live.points)
+        points, least = _drawn_to_middle(live), live.log_likelihood[:0]
+        if settings.seeks_valleys:
+            posts = outposts(state)
+            points, least = xp.concatenate([points, posts.steps]), least_values(state, posts)
         return cls(
-            cost=Cost(settings.cost(settings.num_live)),
+            cost=Cost(settings.cost(settings.sounding_size)),
             eval_limit=eval_limit(state),
             tally=state.tally,
-            points=_drawn_to_middle(live),
+            points=points,
+            least_values=least,
+            has_valley=xp.zeros((), bool),
             usual_rise=usual_rise(live),
             highest=xp.full_like(live.threshold, -np.inf),
             is_told=xp.zeros((), bool),
@@ -73,12 +85,14 @@ class Sounding:
 
     def tell(self, request: Candidates, answer: Array) -> Self:
         tally, values = count_values(self.tally, answer, request.valid, self.cost, explores=True)
-        return replace(self, tally=tally, highest=values.max(), is_told=~self.is_told)
+        middle, steps = array_module(values).split(values, [len(values) - len(self.least_values)])
+        found = {"highest": middle.max(), "has_valley": (steps < self.least_values).any()}
+        return replace(self, tally=tally, is_told=~self.is_told, **found)
 
     def end(self, state: State) -> State:
         xp, front = array_module(self.highest), state.front
         summit = xp.fmax(front.summit, self.highest - self.usual_rise).astype(front.summit.dtype)
         explored = is_explored(front._replace(summit=summit), state)
         front = front._replace(summit=summit, explored=explored, is_reopened=~explored)
-        front = front._replace(calls_for_scouts=front.calls_for_scouts | ends_on_slope(state))
-        return replace(state, tally=self.tally, front=front)
+        calls = front.calls_for_scouts | self.has_valley | ends_on_slope(state)
+        return replace(state, tally=self.tally, front=front._replace(calls_for_scouts=calls))

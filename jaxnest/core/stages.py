@@ -107,6 +107,7 @@ def blank_refinement(settings: Settings, xp: Any) -> Refinement:
         rare_squares=zeros(),
         heavy_sum=zeros(),
         heavy_foreseen=zeros(),
+        lost_share=zeros(),
         blind_in_draws=zeros(),
         blind_in_paths=zeros(),
         num_draws=none,
@@ -220,15 +221,22 @@ def _with_peaks_weighed(
         return refinement
     mixture, unit = fitted(refinement), refinement.log_unit
     log_z = (state.front.best + nested.log_z + unit).astype(unit.dtype)
+    chart, has_drawn, slots = state.settings.chart, refinement.num_draws > 0, refinement.slots
+
+    def find_lost() -> Array:
+        drawn = resampled([(slots.samples, slots.weights)], NUM_JUDGES).points
+        samples = (chart.to_normal(each, refinement.seam) for each in (drawn, held_out))
+        return fetch(importance.share_of_lost_modes(scouting.peaks, log_z, *samples))
 
     def weigh() -> Array:
-        chart, has_drawn = state.settings.chart, refinement.num_draws > 0
         witnesses = chart.to_normal(held_out, refinement.seam) if state.settings.gauges else None
         return fetch(importance.weigh_peaks(mixture, scouting.peaks, log_z, has_drawn, witnesses))
 
-    has_peaks = (scouting.peaks.height > -np.inf).any()
-    weights = branch(has_peaks, weigh, lambda: refinement.peak_weights)
-    return refinement._replace(peak_weights=weights)
+    num_peaks = (scouting.peaks.height > -np.inf).sum()
+    return refinement._replace(
+        peak_weights=branch(num_peaks > 0, weigh, lambda: refinement.peak_weights),
+        lost_share=branch(has_drawn & (num_peaks > 1), find_lost, lambda: refinement.lost_share),
+    )
 
 
 def _with_new_fit(state: State, refinement: Refinement, nested: Nested, found: Array) -> Refinement:

@@ -4,8 +4,6 @@ In a neck that bends as it narrows, no sampler keeps up with the contours. The l
 a slope, and look as if they were at a peak. Scouts that climb higher show that they are not.
 """
 
-import math
-
 import numpy as np
 from jax import Array
 
@@ -13,7 +11,7 @@ from jaxnest.core.nested import weigh_nested
 from jaxnest.core.rounds import STEEP_RISE, live_points
 from jaxnest.core.state import State, num_nested, used_part
 from jaxnest.geometry.heading import heading
-from jaxnest.geometry.peaks import Peaks
+from jaxnest.geometry.peaks import LOG_SHARE_OF_TRUE_PEAK, Peaks
 from jaxnest.numerics.staging import array_module, branch
 from jaxnest.samplers.pace import shortest_way
 from jaxnest.samplers.protocol import LivePoints
@@ -32,8 +30,6 @@ _NATS_PER_DIMENSION = 2
 _SHARE_OF_NECK = 0.05
 # At a peak, the heading stays within this many standard deviations. In stalls it was 1 to 1.8.
 _LEAN_AT_PEAK = 0.7
-# Scouts that stick along a thin neck pass for peaks, but with less of Z than this.
-_LOG_SHARE_OF_TRUE_PEAK = math.log(0.01)
 # Draws that fall short of the top also thin out below their highest: over as many nats again, up
 # to about this.
 _NATS_OF_FADING = 1
@@ -90,7 +86,7 @@ def _climb_on(state: State, ends: Array, has_arrived: Array) -> Array:
 
 
 def _highest_peak(peaks: Peaks, log_z: Array) -> Array:
-    is_true, values = peaks.log_mass > log_z + _LOG_SHARE_OF_TRUE_PEAK, peaks.log_likelihood
+    is_true, values = peaks.log_mass > log_z + LOG_SHARE_OF_TRUE_PEAK, peaks.log_likelihood
     return array_module(values).where(is_true, values, -np.inf).max()
 
 

@@ -68,7 +68,7 @@ class Front(NamedTuple):
     has_walked: Array
     """Whether any round has taken walks, in which a mode can die out."""
     calls_for_scouts: Array
-    """Whether the rounds met unlike modes, which may hide a narrow one, or ended on a slope."""
+    """Whether the rounds met unlike modes, left rows beyond a valley, or ended on a slope."""
     begun_at: Array
     """The count of evaluations before this attempt; `explored_at` is that after its last round."""
     explored_at: Array
@@ -109,6 +109,8 @@ class Refinement(NamedTuple):
     """Of the weights of heavy draws, of which later ones count more."""
     heavy_foreseen: Array
     """The held-out samples' share of the posterior at such weights, summed over all draws."""
+    lost_share: Array
+    """The draws' share of the posterior in modes that have next to no held-out samples."""
     blind_in_draws: Array
     """The share of their weight that the surrogate did not foresee, like `blind_in_paths`."""
     blind_in_paths: Array
@@ -291,7 +293,7 @@ def _batch_costs(state: State) -> Array:
     settings = state.settings
     costs = {
         Phase.ROUNDS: settings.cost(settings.round_size),
-        Phase.SOUNDING: settings.cost(settings.num_live),
+        Phase.SOUNDING: settings.cost(settings.sounding_size),
         Phase.SCOUTS: settings.cost_with_gradients(settings.num_scouts).evals,
         Phase.GAUGING: settings.cost(NUM_PEAKS * NUM_GAUGED_RADII * NUM_GAUGED_RAYS),
         Phase.STAGES: settings.cost(settings.refine_batch),

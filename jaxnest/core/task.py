@@ -1,7 +1,7 @@
 """What a driver sees of the core: tasks that ask for points and are told their values.
 
 Between its first points and its last, a run is a `Round` for each nested round, a `Sounding` after
-the last, a `Wave` for each wave of scouts, a `Gauging` of their peaks, a `Stage` for each stage of
+the last, a `Wave` for each leg of scouts, a `Gauging` of their peaks, a `Stage` for each stage of
 the final phase, and a `PathStart` and a `PathBatch` for each batch of annealed paths, or a
 `Rehearsal` if they follow a surrogate. Every driver takes each of them through the same loop:
 

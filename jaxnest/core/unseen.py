@@ -42,13 +42,16 @@ def beyond_tips(refinement: Refinement, nested: Nested) -> Lack:
     """
     xp, (held_out, excess) = array_module(nested.weights), held_out_parts(refinement, nested)
     slots, kinship = refinement.slots, nested.lineages.kinship
-    unit = (1 - xp.sum(held_out * excess)) / slots.weights.sum()
+    missed, lost = xp.sum(held_out * excess), refinement.lost_share
+    unit = (1 - missed) / slots.weights.sum()
     found, foreseen = unit * refinement.heavy_sum, refinement.heavy_foreseen / refinement.num_draws
     variance = found * xp.sum(held_out**2) + unit * (unit * slots.squared_weights.sum())
     by_chance = xp.hypot(_CHANCE * xp.sqrt(variance), _CLUMPING * foreseen)
-    unseen = xp.minimum(_BEYOND * (found - foreseen - by_chance), 1)
+    # A lost mode explains its heavy draws. Only what the cap cuts off tells how much of it is left.
+    left_of_lost = xp.minimum(unit * refinement.cut_off - missed, lost)
+    unseen = xp.minimum(_BEYOND * xp.fmax(found - foreseen - by_chance - lost, left_of_lost), 1)
     # Lineages that stay where they are leave out about as much as one of them holds.
-    most_suspected = xp.minimum(kinship, LARGEST_ERROR)
+    most_suspected = xp.minimum(kinship + lost, LARGEST_ERROR)
     surplus = found - (1 + _CLUMPING) * foreseen
     # Where the two merely differ, either may be right. A migrated checkpoint has no forecast.
     half_gap = xp.where(foreseen < np.inf, abs(found - foreseen) / 2, 0)

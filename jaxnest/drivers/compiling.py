@@ -18,6 +18,7 @@ from jaxnest.core.scouts import Wave
 from jaxnest.core.settings import Goals, Settings
 from jaxnest.core.stages import NUM_JUDGES, Stage, fitted
 from jaxnest.core.state import State
+from jaxnest.core.valleys import outposts
 from jaxnest.drivers.cores import num_cores
 from jaxnest.drivers.ends import answer, first_state, result_in_cube, spread_of, with_parameters
 from jaxnest.drivers.hot_loops import HotLoop, is_hot
@@ -89,6 +90,8 @@ def _rehearse_start(state: State, model: Any) -> None:
         to_host(answer(stage := Stage.begin(state), stage.ask()[1], model, spread))
     if settings.scouts:
         has_lesser_hill(state)
+    if settings.seeks_valleys:
+        outposts(state)
     from_prior = Round.begin(state)
     for task in (replace(from_prior, sampler=sampler), from_prior):
         _rehearse_task(task, model, spread)

@@ -13,9 +13,10 @@ from jax import Array, lax
 
 from jaxnest.geometry.ellipsoids import Ellipsoid, sphere, squared_norms
 from jaxnest.geometry.factors import gram_schmidt_with_inverse
-from jaxnest.numerics.arrays import float_dtype, matmul
+from jaxnest.numerics.arrays import float_dtype, matmul, rows
 from jaxnest.numerics.normal import Flags, log_normal_density, normal_cdf
 from jaxnest.numerics.staging import array_module, select
+from jaxnest.numerics.sums import running_sum
 
 NUM_PEAKS = 32
 # A climber starts with steps this short, so that it stays on its own hill, however narrow.
@@ -27,9 +28,17 @@ _RADIUS_FACTOR = 3
 _LEAST_GAIN, _LEAST_GAIN_IN_FLOATS = 1e-4, 20
 # On a round hill it arrives long before it has learned every direction. So it then probes around
 # the peak, at most this far in standard deviations, while it finds this much more curvature.
-_LONGEST_PROBE, _UNEXPECTED_CURVATURE = 0.3, 4
+_LONGEST_PROBE, _UNEXPECTED_CURVATURE = 0.3, 1.5
 # Waves of its multiples never repeat, so they give the probes ever new directions.
 _GOLDEN_ANGLE = math.pi * (3 - 5**0.5)
+# Scouts that stick along a thin neck pass for peaks, but with less of Z than this.
+LOG_SHARE_OF_TRUE_PEAK = math.log(0.01)
+# A climber is on a known hill unless it has fallen by less than this share of what Laplace's
+# approximation says for its place, and that is over so many nats for each dimension.
+_SHARE_OF_FALL, _LEAST_FALL = 0.1, 10
+# One climber's estimate is off by nats in 40 dimensions. So a peak takes the mean covariance of up
+# to so many that have ended within this squared distance.
+_NUM_ESTIMATES, _SAME_PLACE = 12, 0.01
 # Peaks that differ by less in ln density are taken for copies, or for points of one ridge.
 _SAME_HEIGHT = 0.05
 
@@ -170,6 +179,21 @@ def climb(
     )
 
 
+def set_to_stride(climbers: Climbers, length: Array) -> Climbers:
+    """Those that still climb will step this far along the gradient, even if that takes them down.
+
+    BFGS creeps along the crest of a long, curved ridge. Strides cross it to and fro, and drift to
+    where it is widest. A length of 0 changes nothing.
+    """
+    strides = (length > 0) & (climbers.radius > 0) & ~climbers.has_arrived
+    identity = jnp.eye(climbers.position.shape[1], dtype=climbers.axes.dtype)
+    return climbers._replace(
+        height=jnp.where(strides, -jnp.inf, climbers.height),
+        axes=jnp.where(strides[:, None, None], identity, climbers.axes),
+        radius=jnp.where(strides, length, climbers.radius),
+    )
+
+
 def _straightened(position: Array, centre: Array, flat: Flags) -> Array:
     """As if the map from the cube to the normal kept the slope that it has at the centre."""
     slopes = jnp.exp(-log_normal_density(centre[:, None]))
@@ -178,13 +202,22 @@ def _straightened(position: Array, centre: Array, flat: Flags) -> Array:
     )
 
 
+def _pooled_axes(axes: Array, chosen: Array) -> Array:
+    """A tall root of the mean covariance of the first that are `chosen`."""
+    ranks, slots = running_sum(chosen), np.arange(_NUM_ESTIMATES, dtype=np.int32)
+    count = jnp.minimum(ranks[-1], _NUM_ESTIMATES)
+    some = rows(axes, jnp.argmax(ranks > slots[:, None], axis=1))
+    some = jnp.where((slots < count)[:, None, None], some, 0)
+    return some.reshape(-1, axes.shape[2]) * lax.rsqrt(count.astype(axes.dtype))
+
+
 def with_new_peaks(peaks: Peaks, climbers: Climbers, flat: Flags = ()) -> Peaks:
     """The highest of the old peaks and of the climbers' ends, without those that are one.
 
     The normal space bends a thin ridge on the `flat` axes, so ends may also be one in the cube.
     """
     ndim = climbers.position.shape[1]
-    position, height, axes, founder, is_confirmed = (
+    position, height, axes, founder, is_confirmed, has_stopped = (
         jnp.concatenate(pair)
         for pair in (
             (peaks.shape.centre, climbers.position),
@@ -192,6 +225,7 @@ def with_new_peaks(peaks: Peaks, climbers: Climbers, flat: Flags = ()) -> Peaks:
             (peaks.shape.axes, climbers.axes),
             (peaks.founder, climbers.founder),
             (peaks.is_confirmed, jnp.zeros_like(climbers.has_arrived)),
+            (jnp.ones_like(peaks.is_confirmed), climbers.radius == 0),
         )
     )
     two_floats = 2 * jnp.finfo(position.dtype).eps * (1 + abs(position))
@@ -205,8 +239,12 @@ def with_new_peaks(peaks: Peaks, climbers: Climbers, flat: Flags = ()) -> Peaks:
         if any(flat):
             in_cube = shape.squared_norm(_straightened(position, shape.centre, flat))
             distances = jnp.fmin(distances, in_cube)
-        is_near = (distances < ndim + 4) | (jnp.arange(len(left)) == top)
+        is_top = jnp.arange(len(left)) == top
+        is_near = (distances < ndim + 4) | is_top
         is_alike = jnp.abs(height - left[top]) < _SAME_HEIGHT
+        agree = (distances < _SAME_PLACE) & is_alike & has_stopped
+        pooled = _pooled_axes(axes, jnp.where(agree.any(), agree, is_top))
+        shape = Ellipsoid(shape.centre, *gram_schmidt_with_inverse(pooled))
         log_mass = left[top] + shape.log_det + ndim / 2 * math.log(2 * math.pi)
         is_sound = jnp.isfinite(log_mass)
         peak = Peaks(
@@ -219,6 +257,13 @@ def with_new_peaks(peaks: Peaks, climbers: Climbers, flat: Flags = ()) -> Peaks:
         return jnp.where(is_near, -jnp.inf, left), peak
 
     return lax.scan(take_highest, height, length=NUM_PEAKS)[1]
+
+
+def are_explained(peaks: Peaks, position: Array, height: Array) -> Array:
+    """For each of these places, whether some peak accounts for its height."""
+    foreseen, fall = squared_norms(peaks.shape, position) / 2, peaks.height[:, None] - height
+    fits = (fall > _SHARE_OF_FALL * foreseen) | (foreseen < _LEAST_FALL * position.shape[1])
+    return jnp.any(fits & (peaks.height > -jnp.inf)[:, None], axis=0)
 
 
 def hold_samples(peaks: Peaks, position: Array, founder: Array) -> Array:

@@ -92,6 +92,13 @@ def rows(array: Array, indices: Any) -> Any:
     return jnp.asarray(array).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def even_places(count: Array, size: int) -> Array:
+    """So many rising indices, spread evenly below `count`."""
+    shares = np.arange(size, dtype=np.float32) / np.float32(size)
+    places = (shares * count.astype(np.float32)).astype(np.int32)
+    return array_module(count).minimum(places, count - 1)
+
+
 def append_rows(buffer: T, count: Array, new: T, keep: Array) -> tuple[T, Array]:
     """Pack the rows of `new` marked in `keep` behind the first `count` rows of `buffer`.
 

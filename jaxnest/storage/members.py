@@ -110,6 +110,7 @@ REFINEMENT = {
     "importance/rare_squares": "rare_squares",
     "importance/heavy/sum": "heavy_sum",
     "importance/heavy/foreseen": "heavy_foreseen",
+    "importance/lost_share": "lost_share",
     "importance/blind/draws": "blind_in_draws",
     "importance/blind/paths": "blind_in_paths",
     "importance/earlier/log_z": "earlier_log_z",

@@ -103,6 +103,7 @@ def _completed_state(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         "importance/rare_squares": zero,
         "importance/heavy/sum": zero,
         "importance/heavy/foreseen": np.full_like(zero, np.inf),
+        "importance/lost_share": zero,
         "importance/blind/draws": zero,
         "importance/blind/paths": zero,
         "importance/earlier/log_z": zero,
