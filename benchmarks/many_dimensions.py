@@ -93,11 +93,24 @@ def bent_modes(ndim: int) -> Case:
     return jn.Model(log_likelihood, Uniform(np.zeros(ndim), 1)), 0.0
 
 
+def sines(ndim: int) -> Case:
+    """Each parameter is measured roughly and its sine to 0.05, which leaves it several values."""
+    rng, grid = np.random.default_rng(0), np.linspace(-6, 6, 60_001)[:, None]
+    true = rng.normal(size=ndim)
+    rough, y = rng.normal(true, 0.35), rng.normal(np.sin(2.5 * true), 0.05)
+
+    def terms(x: Any) -> Any:
+        return norm.logpdf(rough, x, 0.35) + norm.logpdf(y, jnp.sin(2.5 * x), 0.05)
+
+    each = special.logsumexp(terms(grid) + stats.norm.logpdf(grid), axis=0, b=grid[1] - grid[0])
+    return jn.Model(lambda x: terms(x).sum(), Normal(np.zeros(ndim))), each.sum()
+
+
 FAMILIES: dict[str, Callable[[int], Case]] = {
     family.__name__: family
     for kind in (
         (bananas, cauchy, ring, groups, field),
-        (modes, bent_modes),
+        (modes, bent_modes, sines),
         (gain, line, branches, neck, sheet),
     )
     for family in kind

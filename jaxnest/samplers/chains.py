@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxnest.numerics.arrays import rows
-from jaxnest.numerics.randomness import open_uniform, to_index
+from jaxnest.numerics.randomness import open_uniform, to_gaussian, to_index
 from jaxnest.samplers.protocol import Draws, LivePoints
 
 
@@ -14,7 +15,10 @@ class Chains(NamedTuple):
     points: Array
     log_likelihood: Array
     steps: Array
-    """Steps taken. Every chain takes the same number: the first to finish are not a fair draw."""
+    """Steps taken. Every chain takes the same number: the first to finish are not a fair draw.
+
+    Slice chains start below 0, for their redraws.
+    """
 
 
 def blank_chains(size: int, ndim: int) -> Chains:
@@ -37,6 +41,18 @@ def start_chains(key: Array, live: LivePoints, size: int) -> Chains:
         log_likelihood=rows(live.log_likelihood, starts),
         steps=steps,
     )
+
+
+def redrawn(which: Array, uniform: Array, points: Array, live: LivePoints) -> Array:
+    """Each point with one coordinate drawn anew from the prior, by two uniform numbers.
+
+    Where single parameters have several solutions, their combinations are too many for the live
+    points, and the right ones die out by chance. No walk crosses the gaps, but this move does.
+    """
+    ndim, values = points.shape[1], uniform.astype(points.dtype)[:, None]
+    if any(live.normal):
+        values = jnp.where(np.array(live.normal), to_gaussian(values), values)
+    return jnp.where(to_index(which, ndim)[:, None] == np.arange(ndim), values, points)
 
 
 def metropolis_accepts(chains: Chains, draws: Draws, live: LivePoints) -> Array:

@@ -101,7 +101,7 @@ def after_round(guide: Guide, live: LivePoints) -> Guide:
 @kernel()
 def start_guide(guide: Guide, chains: Chains, most_cycles: Array) -> Guide:
     return guide._replace(
-        chains=chains,
+        chains=chains._replace(steps=0 * chains.steps),
         is_on=jnp.ones((), bool),
         cycles=jnp.zeros_like(guide.cycles),
         most_cycles=most_cycles.astype(guide.cycles.dtype),

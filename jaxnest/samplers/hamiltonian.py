@@ -18,7 +18,14 @@ from jaxnest.geometry.ellipsoids import Ellipsoid, sphere
 from jaxnest.numerics.arrays import matmul
 from jaxnest.numerics.randomness import open_uniform, to_gaussian
 from jaxnest.numerics.staging import select
-from jaxnest.samplers.chains import Chains, blank_chains, start_chains
+from jaxnest.samplers.chains import (
+    Chains,
+    blank_chains,
+    metropolis_accepts,
+    move_chains,
+    redrawn,
+    start_chains,
+)
 from jaxnest.samplers.metrics import Metrics, first_metrics, fit_metrics, with_scores
 from jaxnest.samplers.pace import (
     ALLOWED_MEMORY,
@@ -54,6 +61,8 @@ _JITTER = 3.0
 # A round ends with single leaps of these shares of the step, which hardly any chain rejects. So no
 # new point is a copy of an old one.
 _LAST_LEAPS = 0.25, 0.05
+# A round starts with one redraw for so many leaps.
+_LEAPS_PER_REDRAW = 8
 # What a sum of many terms may be off by.
 _ROUNDING_IN_FLOATS = 10
 # Leaps for each dimension: far more than steps take, so that `Auto` leaves a useless gradient.
@@ -79,7 +88,7 @@ class HamiltonianState(NamedTuple):
     trail: Trail
     flight: Flight
     clock: Array
-    """Leaps taken in this round; -1 while the gradients at the starts are asked for."""
+    """Leaps taken in this round; -1 for the gradients at the starts, and less for the redraws."""
     leaps_per_move: Array
     num_moves: Array
     scores: Array
@@ -152,11 +161,9 @@ def start_flights(key: Array, state: HamiltonianState, live: LivePoints) -> Hami
     chains = start_chains(key, live, len(state.scores))
     return state._replace(
         chains=chains,
-        trail=Trail(start=chains.points, halfway=chains.points),
-        clock=jnp.int32(-1),
+        clock=-1 - (length / _LEAPS_PER_REDRAW).astype(jnp.int32),
         leaps_per_move=leaps.astype(jnp.int32),
         num_moves=2 * jnp.ceil(length / leaps / 2).astype(jnp.int32),
-        start_values=chains.log_likelihood,
         metrics=metrics,
     )
 
@@ -232,7 +239,12 @@ class Hamiltonian(Sampler):
             flight.velocity, state.metric.axes
         )
         points = wrap(_chart(live).from_normal(position), live.periodic)
-        proposal = Proposal(jnp.where(state.clock < 0, state.chains.points, points))
+        points = jnp.where(state.clock < 0, state.chains.points, points)
+
+        def with_redraws() -> Array:
+            return redrawn(*open_uniform(key, (2, len(points))), points, live)
+
+        proposal = Proposal(lax.cond(state.clock < -1, with_redraws, lambda: points))
         return state._replace(flight=flight._replace(position=position)), proposal
 
     def update(
@@ -249,7 +261,13 @@ def _note_scores(state: HamiltonianState, live: LivePoints, gradients: Array) ->
     position = _position(state.chains.points, live)
     beta = 1 / jnp.mean(live.log_likelihood - live.threshold)
     scores = beta * _chart(live).normal_gradient(gradients, position)
-    return state._replace(scores=scores)
+    points, values = state.chains.points, state.chains.log_likelihood
+    return state._replace(scores=scores, start_values=values, trail=Trail(points, points))
+
+
+def _take_redraws(state: HamiltonianState, live: LivePoints, draws: Draws) -> HamiltonianState:
+    moves, no_steps = metropolis_accepts(state.chains, draws, live), np.False_
+    return state._replace(chains=move_chains(state.chains, draws, moves, no_steps, 0)[0])
 
 
 def _is_misled(state: HamiltonianState, live: LivePoints, values: Array, gradients: Array) -> Array:
@@ -308,11 +326,12 @@ def follow_gradients(
         lambda: _is_misled(state, live, draws.log_likelihood, gradients),
         lambda: state.is_misled,
     )
-    state = lax.cond(
-        state.clock < 0,
+    updates = (
+        lambda: _take_redraws(state, live, draws),
         lambda: _note_scores(state, live, gradients),
         lambda: _leap(state, live, draws, gradients),
     )
+    state = lax.switch(jnp.clip(state.clock + 2, 0, 2), updates)
     state, chains = state._replace(clock=state.clock + 1, is_misled=is_misled), state.chains
     finished = _overtime(state) == len(_LAST_LEAPS)
     return state, Draws(chains.points, chains.log_likelihood, jnp.full(len(gradients), finished))

@@ -14,7 +14,7 @@ from jaxnest.numerics.arrays import matmul, rows
 from jaxnest.numerics.randomness import open_uniform, subkey, to_index
 from jaxnest.numerics.staging import select
 from jaxnest.numerics.validation import whole_number
-from jaxnest.samplers.chains import Chains, blank_chains, move_chains, start_chains
+from jaxnest.samplers.chains import Chains, blank_chains, move_chains, redrawn, start_chains
 from jaxnest.samplers.pace import Pace, Trail, adapted_pace, first_pace, shortest_way
 from jaxnest.samplers.protocol import Draws, LivePoints, Proposal, Sampler
 from jaxnest.samplers.survey import Survey, num_surveyed, survey
@@ -31,6 +31,8 @@ _DAMPING_STEPS = 50
 _MAX_TRIES = 30
 # Most steps go to the sweeps, which mix faster wherever the metric fits.
 _PAIR_MOVE_EVERY = 4
+# A walk starts with one redraw for so many steps, which adds about an eighth to its cost.
+_STEPS_PER_REDRAW = 3
 # The centre of a smaller cluster is too uncertain to jump by.
 _LEAST_CLUSTER_FOR_JUMPS = 5
 # Three sweeps of the axes, with their pair moves: enough for the classic estimate on a Gaussian.
@@ -124,7 +126,9 @@ def start_walk(key: Array, state: SliceState, found: Survey, live: LivePoints) -
     widths = jnp.minimum(state.widths * growth, _WIDEST)
     for_axes, for_pairs = jnp.split(open_uniform(key, (size + 2 * len(points),)), [size])
     directions, is_jump = _directions(for_pairs, points, clusters, widths)
-    return restarted(state, start_chains(subkey(key, 1), live, size))._replace(
+    chains = start_chains(subkey(key, 1), live, size)
+    chains = chains._replace(steps=chains.steps - steps_of(state) // _STEPS_PER_REDRAW)
+    return restarted(state, chains)._replace(
         metric=clusters.metric,
         directions=directions,
         is_jump=is_jump,
@@ -171,7 +175,9 @@ def propose_step(
     valid = chains.steps < steps_of(state)
     if any(live.normal):
         valid &= _prior_energy(points, live) <= bracket.ceiling
-    proposal = Proposal(wrap(points, live.periodic), valid)
+    redraws = chains.steps < 0
+    points = jnp.where(redraws[:, None], redrawn(pair, offset, chains.points, live), points)
+    proposal = Proposal(wrap(points, live.periodic), valid | redraws)
     return state._replace(bracket=bracket._replace(position=position)), proposal
 
 
@@ -180,6 +186,7 @@ class Slice(Sampler):
     """Takes slice steps from a live point, along the axes of a metric learned from the others.
 
     Every fourth step follows the difference of two live points, or jumps between their clusters.
+    Before its steps, a chain tries single parameters drawn anew from the prior.
 
     Args:
         num_steps: Steps per new point. None takes 4 * ndim + 4, and more where the chains prove
@@ -238,7 +245,8 @@ class Slice(Sampler):
         bracket, num_steps = state.bracket, steps_of(state)
         tied = (draws.log_likelihood == live.threshold) & bracket.takes_ties
         moves = (draws.log_likelihood > live.threshold) | tied
-        walking, jumps = state.chains.steps < num_steps, rows(state.is_jump, bracket.row)
+        walking = state.chains.steps < num_steps
+        jumps = rows(state.is_jump, bracket.row) | (state.chains.steps < 0)
         stepped = walking & (moves | jumps | (bracket.tries >= _MAX_TRIES))
         chains, draws = move_chains(state.chains, draws, moves, stepped, num_steps)
         bracket = bracket._replace(
