@@ -236,6 +236,8 @@ def test_scouts_show_a_stall_close_to_the_end_of_a_neck(monkeypatch):
 @pytest.mark.filterwarnings("ignore::jaxnest.RunWarning")
 def test_heavy_draws_show_a_curved_sheet_that_the_walks_cannot_follow(monkeypatch, request):
     monkeypatch.setattr("jaxnest.samplers.slice._WIDEST", 0.1)
+    monkeypatch.setattr("jaxnest.samplers.slice._STEPS_PER_REDRAW", 10**6)
+    monkeypatch.setattr("jaxnest.samplers.hamiltonian._LEAPS_PER_REDRAW", 10**6)
     jax.clear_caches()
     request.addfinalizer(jax.clear_caches)
     y, slopes = np.array([-0.7, 0.7]), np.linspace(0.5, 2, 401)[1::2, None, None]
