@@ -242,7 +242,8 @@ class Hamiltonian(Sampler):
         points = jnp.where(state.clock < 0, state.chains.points, points)
 
         def with_redraws() -> Array:
-            return redrawn(*open_uniform(key, (2, len(points))), points, live)
+            which, uniform = open_uniform(key, (2, len(points)))
+            return redrawn(which, uniform, points, live)
 
         proposal = Proposal(lax.cond(state.clock < -1, with_redraws, lambda: points))
         return state._replace(flight=flight._replace(position=position)), proposal
@@ -266,7 +267,7 @@ def _note_scores(state: HamiltonianState, live: LivePoints, gradients: Array) ->
 
 
 def _take_redraws(state: HamiltonianState, live: LivePoints, draws: Draws) -> HamiltonianState:
-    moves, no_steps = metropolis_accepts(state.chains, draws, live), np.False_
+    moves, no_steps = metropolis_accepts(state.chains, draws, live), jnp.zeros((), bool)
     return state._replace(chains=move_chains(state.chains, draws, moves, no_steps, 0)[0])
 
 
