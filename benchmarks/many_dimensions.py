@@ -80,7 +80,7 @@ def modes(ndim: int) -> Case:
 
 
 def bent_modes(ndim: int) -> Case:
-    """Two rotated Gaussians, with three and five axes bent. The rounds nearly always lose one."""
+    """Two rotated Gaussians, with three and five axes bent."""
     rng, width = np.random.default_rng(0), 0.004
     turns = np.stack([rotation(rng, ndim) for _ in range(2)])
     centres, is_bent = rng.uniform(0.3, 0.7, (2, ndim)), np.arange(ndim // 2) < np.c_[[3, 5]]

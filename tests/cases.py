@@ -17,6 +17,7 @@ import numpy as np
 from scipy import special, stats
 
 import jaxnest as jn
+from jaxnest.core.state import phase
 
 SEED = int(os.environ.get("JAXNEST_TEST_SEED", "0"))
 KEY = jax.random.key(SEED)
@@ -60,6 +61,13 @@ RIDGES_LOG_Z = 3 * np.log(np.pi / 10 / 400)
 def last_state(model, **options):
     state = jn.init(KEY, model, **options)
     while not state.done:
+        state = jn.step(state, model)
+    return state
+
+
+def state_at(wanted, model, **options):
+    state = jn.init(KEY, model, **options)
+    while phase(state) != wanted:
         state = jn.step(state, model)
     return state
 

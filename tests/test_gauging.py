@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import KEY, assert_right, assert_same
+from cases import KEY, assert_right, assert_same, state_at
 from scipy import special, stats
 
 import jaxnest as jn
 from jaxnest.core import gauging, importance, settings
-from jaxnest.core.state import Phase, phase
+from jaxnest.core.state import Phase
 from jaxnest.geometry.ellipsoids import Ellipsoid
 from jaxnest.geometry.mixture import blank_mixture
 from jaxnest.geometry.peaks import blank_peaks
@@ -111,9 +111,7 @@ def test_a_lost_mode_with_heavy_tails_comes_back_whole(monkeypatch):
 @pytest.mark.extended
 def test_gauging_is_the_same_after_a_checkpoint_and_under_jit(tmp_path):
     model = heavy_modes(8, df=4)
-    state = jn.init(KEY, model, sampler=jn.Hamiltonian(), num_live=100)
-    while phase(state) != Phase.GAUGING:
-        state = jn.step(state, model)
+    state = state_at(Phase.GAUGING, model, sampler=jn.Hamiltonian(), num_live=100)
     jn.save(tmp_path / "before.npz", state, model)
     before = np.array(state.scouting.peaks.log_mass)
     fused, state = jax.jit(jn.step)(state, model), jn.step(state, model)

@@ -18,6 +18,7 @@ from cases import (
     line_log_z,
     line_model,
     numpy_line_model,
+    state_at,
 )
 from jax.scipy.stats import norm
 from scipy import special, stats
@@ -43,9 +44,7 @@ def test_annealed_paths_finish_a_curved_posterior_and_resume_bit_for_bit(tmp_pat
     along = result.derive(lambda u: 20 * (u[:3] - 0.5))
     np.testing.assert_allclose(along.expectation(lambda x: x**2), 1, atol=7 / result.ess**0.5)
 
-    path, state = tmp_path / "run.npz", jn.init(KEY, RIDGES, **options)
-    while phase(state) != Phase.PATHS:
-        state = jn.step(state, RIDGES)
+    path, state = tmp_path / "run.npz", state_at(Phase.PATHS, RIDGES, **options)
     midway = replace(state, goals=state.goals._replace(max_evals=state.num_evals + 5000))
     jn.save(path, jn.step(midway, RIDGES), RIDGES)
     assert_same(jn.run(KEY, RIDGES, checkpoint=path, **options), result)
@@ -66,9 +65,7 @@ def test_paths_go_on_while_one_of_them_would_fail_the_check_of_weights():
         with on_host(x64=True):
             return assessed(own_copy(state), jax.tree.map(np.array, ended))[1].is_sound
 
-    state = jn.init(KEY, RIDGES, sampler=HAMILTONIAN, num_live=100)
-    while phase(state) != Phase.PATHS:
-        state = jn.step(state, RIDGES)
+    state = state_at(Phase.PATHS, RIDGES, sampler=HAMILTONIAN, num_live=100)
     assert is_sound(8) and not is_sound(9)  # among 200 paths, the limit of 4% lies between
 
 

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import KEY, SEED, assert_right, assert_same, last_state, line_model
+from cases import KEY, SEED, assert_right, assert_same, last_state, line_model, state_at
 from jax.scipy.stats import norm
 from scipy import stats
 
 import jaxnest as jn
 from jaxnest.core import importance, scouts, unseen, valleys
 from jaxnest.core.nested import weigh_nested
-from jaxnest.core.state import Phase, num_nested, phase
+from jaxnest.core.state import Phase, num_nested
 from jaxnest.geometry import peaks
 
 SPOT = np.array([0.8, 0.2, 0.7, 0.3])
@@ -23,13 +23,6 @@ def hill_and_needle(u, needle):
     """The needle stands out of the hill only within 0.003 of its `SPOT`."""
     tops = -jnp.sum((u - 0.4) ** 2) / 2e-3, needle - jnp.sum((u - SPOT) ** 2) / 1e-7
     return jnp.logaddexp(*tops)
-
-
-def state_at(wanted, model, **options):
-    state = jn.init(KEY, model, **options)
-    while phase(state) != wanted:
-        state = jn.step(state, model)
-    return state
 
 
 @pytest.mark.parametrize("has_needle", [True, False])
@@ -130,6 +123,15 @@ def test_a_peak_explains_its_own_slope_but_not_a_high_place_far_away():
     heights = known.height[0] - np.array([0, 450, 5])
     assert peaks.are_explained(known, places, heights).tolist() == [True, True, False]
     assert not peaks.are_explained(peaks.blank_peaks(2, np), places, heights).any()
+
+
+@pytest.mark.parametrize(
+    ("place", "rise", "is_false"), [(1, 1, True), (1, -1, False), (9, 1, False)]
+)
+def test_a_peak_is_false_if_a_sample_on_it_is_higher(place, rise, is_false):
+    known, position = peaks_at([[0, 0]], [0]), np.array([[place, 0.0]])
+    value = known.height[0] + rise - norm.logpdf(position).sum(axis=1)
+    assert peaks.among_samples(known, position, value, np.array([7]))[1][0] == is_false
 
 
 @pytest.mark.parametrize(

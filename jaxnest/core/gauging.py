@@ -6,7 +6,7 @@ of it, and its draws with hardly any of it.
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import jax
@@ -15,8 +15,8 @@ from jax import Array
 
 from jaxnest.core.paths import Candidates
 from jaxnest.core.settings import NUM_GAUGED_RADII, NUM_GAUGED_RAYS, Cost
-from jaxnest.core.state import State, Tally, eval_limit
-from jaxnest.core.task import can_afford, count_values
+from jaxnest.core.state import State, eval_limit
+from jaxnest.core.task import OneBatch, count_values
 from jaxnest.geometry.ellipsoids import Ellipsoid
 from jaxnest.geometry.peaks import Peaks
 from jaxnest.numerics.normal import in_support, log_normal_density
@@ -63,19 +63,13 @@ def widened(peaks: Peaks, log_densities: Array) -> Peaks:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Gauging:
-    """The `Task` of that. It has one batch."""
+class Gauging(OneBatch):
+    """The `Task` of that."""
 
-    cost: Cost = field(metadata={"static": True})
-    block: int = field(metadata={"static": True})
-    """The most points that the likelihood should get at once."""
-    eval_limit: Array
-    tally: Tally
     request: Candidates
     log_prior: Array
     """By peak, radius and ray."""
     values: Array
-    is_told: Array
 
     @classmethod
     def begin(cls, state: State) -> Self:
@@ -96,13 +90,6 @@ class Gauging:
             values=xp.zeros_like(points[:, 0]),
             is_told=xp.zeros((), bool),
         )
-
-    @property
-    def wants_gradients(self) -> bool:
-        return False
-
-    def wants_points(self) -> Array:
-        return ~self.is_told & can_afford(self.tally, self.cost, self.eval_limit)
 
     def ask(self) -> tuple[Self, Candidates]:
         return self, self.request

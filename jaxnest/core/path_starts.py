@@ -1,6 +1,6 @@
 """The start of a batch of annealed paths: a new fit to the posterior, with its gradients."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import jax
@@ -12,10 +12,9 @@ from jaxnest.core.annealing import course_of
 from jaxnest.core.bridge import refined_estimate, summed_excess
 from jaxnest.core.nested import by_effective_size, nested_samples, resampled, weigh_nested
 from jaxnest.core.paths import Candidates, start_paths
-from jaxnest.core.settings import Cost
 from jaxnest.core.slots import Samples
-from jaxnest.core.state import Annealing, State, Stream, Tally, eval_limit
-from jaxnest.core.task import can_afford, count_values
+from jaxnest.core.state import Annealing, State, Stream, eval_limit
+from jaxnest.core.task import OneBatch, count_values
 from jaxnest.geometry.chart import Chart
 from jaxnest.geometry.ellipsoids import Ellipsoid
 from jaxnest.geometry.regression import fit_with_scores
@@ -125,17 +124,11 @@ def opened(state: State, points: Array, answer: tuple[Array, Array], starts: Sam
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class PathStart:
-    """The `Task` of taking the gradients at the points that q is fitted to. It has one batch."""
+class PathStart(OneBatch):
+    """The `Task` of taking the gradients at the points that q is fitted to."""
 
-    cost: Cost = field(metadata={"static": True})
-    block: int = field(metadata={"static": True})
-    """The most points that the likelihood should get at once."""
-    eval_limit: Array
-    tally: Tally
     points: Array
     answer: tuple[Array, Array]
-    is_told: Array
 
     @classmethod
     def begin(cls, state: State) -> Self:
@@ -154,9 +147,6 @@ class PathStart:
     @property
     def wants_gradients(self) -> bool:
         return True
-
-    def wants_points(self) -> Array:
-        return ~self.is_told & can_afford(self.tally, self.cost, self.eval_limit)
 
     def ask(self) -> tuple[Self, Candidates]:
         return self, Candidates(self.points, np.True_)  # type: ignore[arg-type]

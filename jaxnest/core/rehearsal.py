@@ -21,8 +21,8 @@ from jaxnest.core.paths import LEAPS_PER_MOVE, Candidates, Course, Paths, Schedu
 from jaxnest.core.screening import Screen, blind_share
 from jaxnest.core.settings import Cost
 from jaxnest.core.stages import taught_screen
-from jaxnest.core.state import Annealing, State, Stream, Tally, eval_limit, has_target
-from jaxnest.core.task import can_afford, count_values
+from jaxnest.core.state import Annealing, State, Stream, eval_limit, has_target
+from jaxnest.core.task import OneBatch, count_values
 from jaxnest.geometry.circle import Periodic
 from jaxnest.geometry.surrogate import Surrogate, height, with_lessons
 from jaxnest.geometry.torus import Seam
@@ -105,17 +105,13 @@ def _closed(
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Rehearsal:
+class Rehearsal(OneBatch):
     """The `Task` of evaluating the ends of one batch of such paths."""
 
     size: int = field(metadata={"static": True})
-    cost: Cost = field(metadata={"static": True})
-    eval_limit: Array
-    tally: Tally
     annealing: Annealing
     screen: Screen
     blind: Array
-    is_told: Array
 
     @classmethod
     def begin(cls, state: State) -> Self:
@@ -148,13 +144,6 @@ class Rehearsal:
             blind=refinement.blind_in_paths,
             is_told=xp.zeros((), bool),
         )
-
-    @property
-    def wants_gradients(self) -> bool:
-        return False
-
-    def wants_points(self) -> Array:
-        return ~self.is_told & can_afford(self.tally, self.cost, self.eval_limit)
 
     def ask(self) -> tuple[Self, Candidates]:
         paths = self.annealing.paths

@@ -7,9 +7,9 @@ from jax import Array, lax
 from jaxnest.core.state import State, num_nested
 from jaxnest.core.valleys import outposts
 from jaxnest.geometry.norms import squared_distances, to_nearest_later
-from jaxnest.numerics.arrays import rows
+from jaxnest.numerics.arrays import even_places, rows
 from jaxnest.numerics.kernels import kernel
-from jaxnest.numerics.staging import array_module, fetch
+from jaxnest.numerics.staging import array_module, branch, fetch
 
 # About as many as a layer of a default run's record has.
 _POINTS_IN_LAYER = 512
@@ -18,9 +18,8 @@ _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 def _even_rows(state: State, wave: Array, count: int) -> Array:
-    xp = array_module(state.num_evals)
-    shares = (xp.arange(count, dtype=np.int32) + (wave * _GOLDEN_RATIO + 0.5) % 1) / count
-    return xp.minimum((shares * num_nested(state)).astype(np.int32), num_nested(state) - 1)
+    offset = (wave.astype(np.float32) * np.float32(_GOLDEN_RATIO) + np.float32(0.5)) % 1
+    return even_places(num_nested(state), count, offset)
 
 
 @kernel()
@@ -52,7 +51,9 @@ def starting_rows(state: State, wave: Array, count: int) -> Array:
     if state.settings.is_frugal:
         return _lonely_rows(state, wave, count)
     even = _even_rows(state, wave, count)
-    if not state.settings.seeks_valleys:
-        return even
-    posts = outposts(state)
-    return array_module(even).where(posts.valid & (wave == 0), posts.row, even)
+
+    def farthest_out() -> Array:
+        posts = outposts(state)
+        return array_module(even).where(posts.valid, posts.row, even)
+
+    return branch(state.settings.seeks_valleys and wave == 0, farthest_out, lambda: even)

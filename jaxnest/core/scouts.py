@@ -28,10 +28,10 @@ from jaxnest.geometry.peaks import (
     Climbers,
     Peaks,
     Steps,
+    among_samples,
     are_explained,
     blank_peaks,
     climb,
-    hold_samples,
     next_steps,
     set_to_stride,
     start_climbers,
@@ -174,7 +174,7 @@ def _with_new_peaks(peaks: Peaks, climbers: Climbers, chart: Chart) -> tuple[Pea
     return peaks, climbers.height - log_normal_density(normal), are_under_way
 
 
-_hold_samples = kernel()(hold_samples)
+_among_samples = kernel()(among_samples)
 
 
 def _start_wave(state: State, scouting: Scouting, seam: Seam) -> Scouting:
@@ -206,26 +206,48 @@ def _is_enough(state: State, num_waves: Array, peaks: Peaks, is_held: Array, log
     return is_spent & ~(finds_more & (full_waves < 1))
 
 
-def _close_leg(state: State, scouting: Scouting, seam: Seam) -> Scouting:
-    climbers, settings = scouting.climbers, state.settings
-    peaks, ends, are_under_way = to_host(_with_new_peaks(scouting.peaks, climbers, settings.chart))
-    nested = weigh_nested(state)
-    xp, is_held = array_module(nested.weights), peaks.is_confirmed
+def _with_samples_heard(
+    state: State, peaks: Peaks, weights: Array, seam: Seam
+) -> tuple[Peaks, Array]:
+    """Confirm the peaks that the posterior samples know too. Also which are known to be held."""
+    settings = state.settings
+
+    def compare() -> tuple[Array, Array]:
+        chosen = systematic_indices(0.5, weights, settings.training_size)
+        record = state.record
+        points, values, founders = (
+            rows(each, chosen) for each in (record.points, record.log_likelihood, record.founder)
+        )
+        position = settings.chart.to_normal(points, seam)
+        return to_host(_among_samples(peaks, position, values, founders))
+
     if settings.is_frugal:  # too few go out to reach each bump of a ridge twice
-        chosen = systematic_indices(0.5, nested.weights, settings.training_size)
-        position = settings.chart.to_normal(rows(state.record.points, chosen), seam)
-        is_held = fetch(_hold_samples(peaks, position, rows(state.record.founder, chosen)))
-        peaks = peaks._replace(is_confirmed=peaks.is_confirmed | is_held)
+        is_held, is_overtopped = compare()
+    else:
+        is_held = peaks.is_confirmed
+        are_all_held = (is_held | (peaks.height == -np.inf)).all()
+        is_overtopped = branch(are_all_held, lambda: is_held, lambda: compare()[1])
+    return peaks._replace(is_confirmed=peaks.is_confirmed | is_held | is_overtopped), is_held
+
+
+def _close_leg(state: State, scouting: Scouting, seam: Seam) -> Scouting:
+    climbers, settings, nested = scouting.climbers, state.settings, weigh_nested(state)
+    peaks, ends, are_under_way = to_host(_with_new_peaks(scouting.peaks, climbers, settings.chart))
+    peaks, is_held = _with_samples_heard(state, peaks, nested.weights, seam)
+    xp, clock, first_leg = array_module(ends), fetch(scouting.clock), _first_leg(settings.ndim)
     log_z = xp.fmax(nested.log_z + state.front.best, normalise(peaks.log_mass)[0])
-    top = top_of_neck(state, ends, fetch(climbers.has_arrived), peaks, log_z)
-    clock, first_leg = fetch(scouting.clock), _first_leg(settings.ndim)
-    was_first = clock <= first_leg
+    was_first, old_top = clock <= first_leg, scouting.top_of_neck
+    top = branch(
+        was_first,
+        lambda: top_of_neck(state, ends, fetch(climbers.has_arrived), peaks, log_z),
+        lambda: old_top,
+    )
     goes_on = was_first & are_under_way.any() & (not settings.is_frugal)
     second_start = first_leg + 1 + len(_STRIDES) * (clock < first_leg)
     return scouting._replace(
         peaks=peaks,
         climbers=climbers._replace(radius=fetch(climbers.radius) * are_under_way),
-        top_of_neck=xp.maximum(scouting.top_of_neck, xp.where(was_first, top, -np.inf)),
+        top_of_neck=xp.maximum(old_top, top),
         num_waves=scouting.num_waves + ~goes_on,
         clock=xp.where(goes_on, second_start, -1).astype(np.int32),
         finished=_is_enough(state, scouting.num_waves + 1, peaks, is_held, log_z) & ~goes_on,

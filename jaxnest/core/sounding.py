@@ -7,7 +7,7 @@ foretells, the rounds go on until even that height adds little.
 The same batch looks for `valleys`.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import jax
@@ -18,8 +18,8 @@ from jaxnest.core.paths import Candidates
 from jaxnest.core.rounds import is_explored, live_points
 from jaxnest.core.settings import Cost
 from jaxnest.core.stall import ends_on_slope, usual_rise
-from jaxnest.core.state import State, Tally, eval_limit
-from jaxnest.core.task import can_afford, count_values
+from jaxnest.core.state import State, eval_limit
+from jaxnest.core.task import OneBatch, count_values
 from jaxnest.core.valleys import least_values, outposts
 from jaxnest.geometry.circle import wrap
 from jaxnest.numerics.arrays import clip_to_cube
@@ -39,19 +39,15 @@ def _drawn_to_middle(live: LivePoints) -> Array:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Sounding:
-    """The `Task` of that look. It has one batch."""
+class Sounding(OneBatch):
+    """The `Task` of that look."""
 
-    cost: Cost = field(metadata={"static": True})
-    eval_limit: Array
-    tally: Tally
     points: Array
     """Those in the middle, and then the steps from outposts, with these `least_values`."""
     least_values: Array
     has_valley: Array
     usual_rise: Array
     highest: Array
-    is_told: Array
 
     @classmethod
     def begin(cls, state: State) -> Self:
@@ -72,13 +68,6 @@ class Sounding:
             highest=xp.full_like(live.threshold, -np.inf),
             is_told=xp.zeros((), bool),
         )
-
-    @property
-    def wants_gradients(self) -> bool:
-        return False
-
-    def wants_points(self) -> Array:
-        return ~self.is_told & can_afford(self.tally, self.cost, self.eval_limit)
 
     def ask(self) -> tuple[Self, Candidates]:
         return self, Candidates(self.points, np.True_)  # type: ignore[arg-type]

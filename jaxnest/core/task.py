@@ -10,6 +10,7 @@ the final phase, and a `PathStart` and a `PathBatch` for each batch of annealed 
         task = task.tell(request, log_likelihoods(request.points))
 """
 
+from dataclasses import dataclass, field
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -82,3 +83,22 @@ def count_values(
 
 def can_afford(tally: Tally, cost: Cost, eval_limit: Array) -> Array:
     return (tally.num_evals + cost.evals <= eval_limit) & ~tally.saw_infinity
+
+
+@dataclass(frozen=True, kw_only=True)
+class OneBatch:
+    """The common part of the tasks that ask only once."""
+
+    cost: Cost = field(metadata={"static": True})
+    block: int | None = field(default=None, metadata={"static": True})
+    """If the batch is larger than usual, the most points that the likelihood should get at once."""
+    eval_limit: Array
+    tally: Tally
+    is_told: Array
+
+    @property
+    def wants_gradients(self) -> bool:
+        return False
+
+    def wants_points(self) -> Array:
+        return ~self.is_told & can_afford(self.tally, self.cost, self.eval_limit)

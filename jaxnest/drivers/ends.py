@@ -8,11 +8,9 @@ from jax import Array
 
 from jaxnest.core.finish import ask_last, tell_last
 from jaxnest.core.first import ask_first, blank_tally, tell_first
-from jaxnest.core.gauging import Gauging
-from jaxnest.core.path_starts import PathStart
 from jaxnest.core.settings import Goals, Settings, configure
 from jaxnest.core.state import State, Stream, Tally
-from jaxnest.core.task import Task
+from jaxnest.core.task import OneBatch, Task
 from jaxnest.drivers.threads import in_threads_if_dear
 from jaxnest.model.evaluation import Evaluator, Spread, TracedModel
 from jaxnest.model.traced_prior import Description
@@ -37,7 +35,7 @@ def with_padding_marked(points: Any, valid: Any, model: Evaluator) -> Any:
 
 def answer(task: Task, request: Any, model: Evaluator, spread: Spread) -> Any:
     points = with_padding_marked(request.points, request.valid, model)
-    if isinstance(task, Gauging | PathStart) and not spread.batch_size:  # its one batch is large
+    if isinstance(task, OneBatch) and not spread.batch_size:
         spread = spread._replace(batch_size=task.block)
     model = in_threads_if_dear(model, spread, points)
     return (model.with_gradients if task.wants_gradients else model.log_likelihoods)(points, spread)

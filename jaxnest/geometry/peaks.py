@@ -72,7 +72,7 @@ class Peaks(NamedTuple):
     log_mass: Array
     founder: Array
     is_confirmed: Array
-    """Whether a climber of another founder has reached it too."""
+    """Whether a climber of another founder has reached it too, or the samples know its hill."""
 
     @property
     def log_likelihood(self) -> Array:
@@ -266,11 +266,17 @@ def are_explained(peaks: Peaks, position: Array, height: Array) -> Array:
     return jnp.any(fits & (peaks.height > -jnp.inf)[:, None], axis=0)
 
 
-def hold_samples(peaks: Peaks, position: Array, founder: Array) -> Array:
-    """For each peak, whether one of these samples lies on it and is no relative of its finder."""
+def among_samples(
+    peaks: Peaks, position: Array, log_likelihood: Array, founder: Array
+) -> tuple[Array, Array]:
+    """For each peak, whether one of these lies on it that is no relative of its finder, and whether
+    one lies on it that is higher. It is then a saddle or a ledge of their hill, and no other mode.
+    """
     white = matmul(position - peaks.shape.centre[:, None], peaks.shape.inverse)
     is_near = jnp.sum(white**2, axis=2) < 2 * position.shape[1] + 4
-    return jnp.any(is_near & (founder != peaks.founder[:, None]), axis=1)
+    is_stranger = founder != peaks.founder[:, None]
+    is_higher = log_likelihood + log_normal_density(position) > peaks.height[:, None] + _SAME_HEIGHT
+    return jnp.any(is_near & is_stranger, axis=1), jnp.any(is_near & is_higher, axis=1)
 
 
 def shares_of_samples(peaks: Peaks, position: Array) -> Array:

@@ -92,9 +92,9 @@ def rows(array: Array, indices: Any) -> Any:
     return jnp.asarray(array).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def even_places(count: Array, size: int) -> Array:
-    """So many rising indices, spread evenly below `count`."""
-    shares = np.arange(size, dtype=np.float32) / np.float32(size)
+def even_places(count: Array, size: int, offset: Array | float = 0.0) -> Array:
+    """So many rising indices, spread evenly below `count`. The `offset` is a share of one gap."""
+    shares = (np.arange(size, dtype=np.float32) + offset) / np.float32(size)
     places = (shares * count.astype(np.float32)).astype(np.int32)
     return array_module(count).minimum(places, count - 1)
 
