@@ -42,14 +42,12 @@ def seen_through_sines(ndim, noise):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The check of")
 @pytest.mark.parametrize(("ndim", "noise"), [(16, 0.03), (24, 0.1)], ids=["steps", "leaps"])
-def test_the_right_solutions_do_not_die_out(ndim, noise, monkeypatch):
+def test_the_right_solutions_do_not_die_out(ndim, noise, monkeypatch, request):
     model, log_z = seen_through_sines(ndim, noise)
     assert_right(jn.run_many(KEY, model, 2, num_live=400), log_z, most_error=1)
     monkeypatch.setattr(slices, "_STEPS_PER_REDRAW", 10**6)
     monkeypatch.setattr(hamiltonian, "_LEAPS_PER_REDRAW", 10**6)
     jax.clear_caches()
-    try:
-        runs = (jn.run(key, model, num_live=400) for key in jax.random.split(KEY, 10))
-        assert any(run.log_z < log_z - 1 for run in runs)
-    finally:
-        jax.clear_caches()
+    request.addfinalizer(jax.clear_caches)
+    runs = (jn.run(key, model, num_live=400) for key in jax.random.split(KEY, 10))
+    assert any(run.log_z < log_z - 1 for run in runs)

@@ -19,9 +19,9 @@ SURPRISE = 3
 # The final phase gives up at this share of the nested evaluations, or at these draws for each slot,
 # whichever is more: the first number as a rule, and the second while its error is too large.
 _LARGEST_SHARE, _USUAL_DRAWS, _MOST_DRAWS = 0.5, 16, 128
-# After long nested rounds, precision is cheap. So draws go on up to this share of their
-# evaluations, or until the error is this part of the wanted one.
-_SPARE_SHARE, _SPARE_ERROR = 0.25, 0.2
+# After long nested rounds, precision is cheap. So draws use up their share of those evaluations,
+# unless the error reaches this part of the wanted one.
+_SPARE_ERROR = 0.2
 # Beside an earlier estimate, a run still brings this share of the wanted precision, to check it.
 _LEAST_OWN_SHARE = 0.1
 # As a multiple of the nested evaluations. A frugal run counts what plain steps would have taken.
@@ -65,7 +65,9 @@ def spare_draws(state: State, drawn: Array, variance: Array) -> Array:
     settings, xp = state.settings, array_module(state.num_evals)
     useful = drawn * variance / (_SPARE_ERROR * wanted_error(state)) ** 2
     affordable = (eval_limit(state) - state.num_evals) // 2
-    spare = xp.minimum(xp.minimum(useful, _SPARE_SHARE * _nested_evals(state)) - drawn, affordable)
+    spare = xp.minimum(
+        xp.minimum(useful, _LARGEST_SHARE * _nested_evals(state)) - drawn, affordable
+    )
     # A short stage would not repay its fit.
     is_worth = (2 * spare > drawn) & ~has_target(state.goals) & (not settings.is_frugal)
     return xp.where(is_worth, spare, 0)
