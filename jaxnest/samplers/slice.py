@@ -100,7 +100,7 @@ def _directions(
 
 
 def learn_from_walk(state: SliceState, live: LivePoints, limits: tuple[int, int]) -> SliceState:
-    """After a round of steps."""
+    """After a round of steps. Redraws count, or `Auto` would leave steps where those do most."""
 
     def distance(points: Array) -> Array:
         moved = shortest_way(points - state.trail.start, live.periodic)
@@ -246,8 +246,7 @@ class Slice(Sampler):
         tied = (draws.log_likelihood == live.threshold) & bracket.takes_ties
         moves = (draws.log_likelihood > live.threshold) | tied
         walking = state.chains.steps < num_steps
-        redraws = state.chains.steps < 0
-        jumps = rows(state.is_jump, bracket.row) | redraws
+        jumps = rows(state.is_jump, bracket.row) | (state.chains.steps < 0)
         stepped = walking & (moves | jumps | (bracket.tries >= _MAX_TRIES))
         chains, draws = move_chains(state.chains, draws, moves, stepped, num_steps)
         bracket = bracket._replace(
@@ -258,9 +257,7 @@ class Slice(Sampler):
         counts = (jnp.stack([walking, stepped], axis=1) & ~jumps[:, None]).astype(np.int32)
         tally = state.tally.at[jnp.minimum(bracket.row, len(state.widths) - 1)].add(counts)
         in_first_half = 2 * chains.steps[:, None] <= num_steps
-        # Redraws move only what is free anyway, so they must not pass for the steps' progress.
-        trail = Trail(
-            start=jnp.where(redraws[:, None], chains.points, state.trail.start),
-            halfway=jnp.where(in_first_half, chains.points, state.trail.halfway),
+        trail = state.trail._replace(
+            halfway=jnp.where(in_first_half, chains.points, state.trail.halfway)
         )
         return state._replace(chains=chains, trail=trail, bracket=bracket, tally=tally), draws
