@@ -159,6 +159,8 @@ def test_neighbour_test():
     options = {"ndim": 3, "num_live": 64, "num_iterations": 200}
     exact = jn.neighbour_test(KEY, BoxSampler(), num_runs=200, **options)
     assert exact.p_value > UNLIKELY
-    assert stats.kstest(jax.vmap(ks_test)(exact.quantiles)[1], "uniform").pvalue > UNLIKELY
+    each = jax.vmap(ks_test)(exact.quantiles)[1]
+    assert stats.kstest(each, "uniform", alternative="greater").pvalue > UNLIKELY
+    assert 0.4 < each.mean() < 0.65
     short = jn.neighbour_test(KEY, jn.Metropolis(2), **options)
     assert short.p_value < 1e-10 and "too close" in repr(short)

@@ -30,10 +30,14 @@ def draws(prior):
     return np.asarray(jax.jit(jax.vmap(model.transform))(np.outer(LEVELS, np.ones(model.ndim))))
 
 
-def assert_follows(values, cdf, tolerance=1e-6):
-    """Between the floats, or the counts, next to each value."""
+def assert_follows(values, cdf, tolerance=1e-6, loc=0):
+    """Between the floats, or the counts, next to each value. SciPy's are those of x - loc."""
     levels = LEVELS.reshape(-1, *[1] * (values.ndim - 1))
-    step = 1 if values.dtype.kind == "i" else 4 * np.spacing(abs(values))
+    step = (
+        1
+        if values.dtype.kind == "i"
+        else 4 * np.spacing(np.maximum(abs(values), abs(values - loc)))
+    )
     assert np.all(cdf(values - step) <= levels + tolerance)
     assert np.all(cdf(values + step * (values.dtype.kind == "f")) >= levels - tolerance)
 
@@ -176,9 +180,14 @@ def test_all_that_scipy_has_is_right_or_refused(rng):
             except ValueError as error:
                 assert name in str(error)
                 continue
-            assert_follows(values, given.cdf, tolerance=1e-5)
+            assert_follows(values, given.cdf, tolerance=1e-5, loc=loc)
             num_accepted += 1
     assert num_accepted > 80
+
+
+def test_a_scipy_prior_follows_a_pole_that_loc_has_moved_close_to_zero():
+    for given in (stats.genextreme(6.5, -0.5, 3.3), stats.genextreme(c=6.5, loc=[-0.5], scale=3.3)):
+        assert_follows(draws(given), given.cdf, tolerance=1e-5, loc=-0.5)
 
 
 def test_a_scipy_prior_reaches_its_far_tail_and_joint_ones_are_known():

@@ -90,7 +90,8 @@ def neighbour_test(
 ) -> NeighbourResult:
     """Test the distance from each new point to its nearest live point, on the hyper-pyramid.
 
-    It catches walks that are too short. The arguments are those of `shrinkage_test`.
+    It catches walks that are too short. The arguments are those of `shrinkage_test`. The distances
+    are not quite independent, so a right sampler fails somewhat less often than the p-value says.
     """
     problem = Pyramid(ndim, slope=1.0)
     num_iterations = whole_number("num_iterations", num_iterations, 10)

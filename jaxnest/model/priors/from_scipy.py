@@ -43,6 +43,13 @@ def _grain(x: Any) -> np.ndarray:
     return np.maximum(np.spacing(abs(x)), np.finfo(float).tiny)
 
 
+def _loc_of(given: Any) -> Any:
+    if not isinstance(family := getattr(given, "dist", None), stats.rv_continuous):
+        return 0
+    after_shapes = given.args[family.numargs :]
+    return after_shapes[0] if after_shapes else given.kwds.get("loc", 0)
+
+
 class _Functions(NamedTuple):
     """Under one set of names, for the old style and the new."""
 
@@ -50,6 +57,11 @@ class _Functions(NamedTuple):
     isf: Callable[[Any], Any]
     cdf: Callable[[Any], Any]
     sf: Callable[[Any], Any]
+    loc: Any
+
+    def grain(self, x: np.ndarray) -> np.ndarray:
+        """SciPy works with x - loc, whose floats may be the coarser."""
+        return np.maximum(_grain(x), _grain(x - self.loc))
 
     def quantile(self, z: Any) -> np.ndarray:
         """For z of one sign."""
@@ -61,7 +73,7 @@ class _Functions(NamedTuple):
     def agree_at(self, z: np.float64) -> bool:
         try:
             x = self.quantile(z)
-            below, above = (self.normal(x + steps * _grain(x), bool(z > 0)) for steps in (-2, 2))
+            below, above = (self.normal(x + n * self.grain(x), bool(z > 0)) for n in (-2, 2))
         except _FAILURES:
             return False
         return bool(np.all((below < z + _ROUND_TRIP) & (above > z - _ROUND_TRIP)))
@@ -151,9 +163,10 @@ def _continuous(given: Any, name: str, functions: _Functions, median: Any) -> Di
             if side.any():
                 x[side] = functions.quantile(z[side].reshape(-1, *[1] * len(shape)))
         x = np.clip(x.reshape(len(z), -1), lowest, highest)
-        density = _density(given, x.reshape(len(z), *shape)).reshape(x.shape)
+        shaped = x.reshape(len(z), *shape)
+        density = _density(given, shaped).reshape(x.shape)
         y, slope = stretch.apply(x)
-        rounding = slope * _grain(x) + 4 * _grain(1 + abs(y))
+        rounding = slope * functions.grain(shaped).reshape(x.shape) + 4 * _grain(1 + abs(y))
         return y, slope * stats.norm.pdf(z)[:, None] / density, rounding
 
     knots = [*_reliable_knots(functions, -1)[::-1], 0.0, *_reliable_knots(functions, 1)]
@@ -198,10 +211,11 @@ def _convert(given: Any, name: str) -> Distribution:
         return MultivariateNormal(given.mean, given.cov)
     if type(given) is type(stats.dirichlet([1, 1])):
         return Dirichlet(given.alpha)
-    names = ("icdf", "iccdf", "cdf", "ccdf") if hasattr(given, "icdf") else _Functions._fields
+    is_new_style = hasattr(given, "icdf")
+    names = ("icdf", "iccdf", "cdf", "ccdf") if is_new_style else ("ppf", "isf", "cdf", "sf")
     if not all(hasattr(given, each) for each in names):
         raise ValueError("it has no quantile function")
-    functions = _Functions(*(getattr(given, each) for each in names))
+    functions = _Functions._make([*(getattr(given, each) for each in names), _loc_of(given)])
     median = np.asarray(functions.ppf(0.5), float)
     if not np.isfinite(median).all():
         raise ValueError("its parameters are out of range")
