@@ -135,6 +135,14 @@ def test_a_peak_is_false_if_a_sample_on_it_is_higher(place, rise, is_false):
 
 
 @pytest.mark.parametrize(
+    ("place", "fall", "are_unlike"), [(9, 2, True), (5, 2, False), (9, 0, False), (9, 9, False)]
+)
+def test_unlike_modes_lie_apart_and_differ_in_height_and_have_mass(place, fall, are_unlike):
+    known = peaks_at([[place, 0], [-place, 0]], [0, -fall])
+    assert peaks.has_unlike_modes(known, known.log_mass) == are_unlike
+
+
+@pytest.mark.parametrize(
     ("log_mass", "num_witnesses", "lost"), [(-1, 0, 0.3), (-1, 20, 0), (-9, 0, 0)]
 )
 def test_a_mode_is_lost_if_it_has_mass_and_no_witnesses(log_mass, num_witnesses, lost):

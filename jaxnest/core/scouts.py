@@ -24,7 +24,6 @@ from jaxnest.core.state import Scouting, State, Stream, Tally, eval_limit
 from jaxnest.core.task import can_afford, count_values
 from jaxnest.geometry.chart import Chart
 from jaxnest.geometry.peaks import (
-    LOG_SHARE_OF_TRUE_PEAK,
     Climbers,
     Peaks,
     Steps,
@@ -32,6 +31,7 @@ from jaxnest.geometry.peaks import (
     are_explained,
     blank_peaks,
     climb,
+    has_unlike_modes,
     next_steps,
     set_to_stride,
     start_climbers,
@@ -65,8 +65,6 @@ _PART_OF_TARGET = 0.5
 _NATS_OF_INTEREST = 15
 # Or if a peak with this share of Z has no samples: rounds that lost one mode may have lost more.
 _SHARE_OF_LOST_MODE = 0.002
-# Or if the peaks differ by this much in ln L: among unlike modes, the narrowest is easily missed.
-_UNLIKE = 1
 # The cube is stretched by this, to match the normal space at its centre.
 _STRETCH = math.sqrt(2 * math.pi)
 
@@ -199,9 +197,9 @@ def _is_enough(state: State, num_waves: Array, peaks: Peaks, is_held: Array, log
     full_waves = num_waves * state.settings.num_scouts / state.settings.refine_batch
     is_spent |= full_waves >= xp.where(in_doubt, _MOST_WAVES_IN_DOUBT, _MOST_WAVES)
     finds_more = ((peaks.log_mass > log_z - _NATS_OF_INTEREST) & ~peaks.is_confirmed).any()
-    log_shares, tops = normalise(peaks.log_mass)[1], peaks.log_likelihood
-    is_true = log_shares > LOG_SHARE_OF_TRUE_PEAK
-    finds_more |= (is_true & (tops < xp.where(is_true, tops, -np.inf).max() - _UNLIKE)).any()
+    log_shares = normalise(peaks.log_mass)[1]
+    # Among unlike modes, the narrowest is easily missed.
+    finds_more |= has_unlike_modes(peaks, log_shares)
     finds_more |= ((log_shares > math.log(_SHARE_OF_LOST_MODE)) & ~is_held).any()
     return is_spent & ~(finds_more & (full_waves < 1))
 

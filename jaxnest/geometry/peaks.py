@@ -41,6 +41,9 @@ _SHARE_OF_FALL, _LEAST_FALL = 0.1, 10
 _NUM_ESTIMATES, _SAME_PLACE = 12, 0.01
 # Peaks that differ by less in ln density are taken for copies, or for points of one ridge.
 _SAME_HEIGHT = 0.05
+# Modes are unlike if they differ by this in ln L. They are bumps of one hill unless, along some
+# axis, they lie so many times the sum of their widths apart.
+_UNLIKE, _APART = 1, 8
 
 
 class Climbers(NamedTuple):
@@ -283,6 +286,15 @@ def shares_of_samples(peaks: Peaks, position: Array) -> Array:
     """For each peak, the share of these samples at which its Gaussian is the highest."""
     heights = peaks.top_of_gaussian[:, None] - squared_norms(peaks.shape, position) / 2
     return jnp.mean(heights == jnp.max(heights, axis=0), axis=1, dtype=position.dtype)
+
+
+def has_unlike_modes(peaks: Peaks, log_shares: Array) -> Array:
+    xp, centres = array_module(log_shares), peaks.shape.centre
+    is_true = log_shares > LOG_SHARE_OF_TRUE_PEAK
+    tops = xp.where(is_true, peaks.log_likelihood, -np.inf)
+    best, widths = xp.argmax(tops), xp.linalg.norm(peaks.shape.axes, axis=1)
+    is_apart = (abs(centres - centres[best]) > _APART * (widths + widths[best])).any(axis=1)
+    return (is_true & is_apart & (tops < tops[best] - _UNLIKE)).any()
 
 
 def unseen_share(peaks: Peaks, log_total: Array) -> Array:
