@@ -96,11 +96,13 @@ def with_heavy_foreseen(refinement: Refinement, shares: Array, log_weights: Arra
 def _variance_of_draws(refinement: Refinement, settings: Settings) -> Array:
     """Of their total weight, relative to its square. Only screened draws are independent."""
     slots, total = refinement.slots, refinement.slots.weights.sum()
+    in_rows = slots.weights.reshape(-1, settings.refine_batch).sum(axis=0) / total
     if refinement.screen is None:
-        in_rows = slots.weights.reshape(-1, settings.refine_batch).sum(axis=0)
-        variance = variance_of_sum(in_rows / total)
-    else:
-        variance = slots.squared_weights.sum() / total**2 - 1 / refinement.num_draws
+        variance = variance_of_sum(in_rows)
+    else:  # within each row of the batches, since the feelers' rows have another mean
+        batches = refinement.num_draws.astype(total.dtype) / settings.refine_batch
+        squares = slots.squared_weights.sum() / total**2
+        variance = (batches * squares - (in_rows**2).sum()) / (batches - 1)
     # Their own scatter would often stop the run before a heavy one has shown itself.
     foreseen = (refinement.rare_squares / refinement.num_draws) / refinement.num_draws
     return array_module(total).maximum(variance, foreseen)

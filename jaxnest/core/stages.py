@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxnest.core import fits, importance, screening
+from jaxnest.core import feelers, fits, importance, screening
 from jaxnest.core.bridge import (
     bare_estimate,
     foreseen_squares,
@@ -76,6 +76,8 @@ NUM_JUDGES = 512
 _FIRST_STAGE_IN_SLOTS = 2
 # A surrogate learns from the nested samples by this power of their weights, to know the outskirts.
 _LESSON_POWER = 0.2
+# A fit that follows a ridge learns from the draws by this one, to know its light tip.
+_TIP_POWER = 0.4
 # Paths on a surrogate are tried where a screened draw has more variance than one of theirs, unless
 # the screen's floor shows that the surrogate is poor.
 _VARIANCE_OF_PATH, _POOR_FLOOR = 1.0, 0.3
@@ -123,6 +125,7 @@ def blank_refinement(settings: Settings, xp: Any) -> Refinement:
         earlier_log_z=zeros(),
         earlier_variance=zeros() + np.inf,
         screen=screening.blank_screen(settings, xp) if settings.is_frugal else None,
+        feelers=feelers.blank_feelers(settings, xp) if settings.is_frugal else None,
     )
 
 
@@ -241,7 +244,9 @@ def _with_peaks_weighed(
 
 def _with_new_fit(state: State, refinement: Refinement, nested: Nested, found: Array) -> Refinement:
     settings, count = state.settings, len(refinement.mixture.weights)
-    slots, held_out = refinement.slots, nested.lineages.held_out
+    slots, held_out, repeats = refinement.slots, nested.lineages.held_out, refinement.repeats
+    if refinement.feelers is not None:
+        slots = slots._replace(weights=select(repeats, slots.weights**_TIP_POWER, slots.weights))
     # Both sources stand for the posterior; each counts by its effective size.
     sources = (nested_samples(state), nested.weights * ~held_out), (slots.samples, slots.weights)
     training = resampled([(s, by_effective_size(w)) for s, w in sources], settings.training_size)
@@ -257,12 +262,15 @@ def _with_new_fit(state: State, refinement: Refinement, nested: Nested, found: A
     new = _in_new_unit(
         state, refinement._replace(mixture=mixture), nested, found, fetch(divergence)
     )
+    if new.feelers is not None:
+        where = fitted(new), new.seam, training.points, repeats, settings.chart
+        new = new._replace(feelers=to_host(feelers.placed(new.feelers, *where)))
     return _with_peaks_weighed(state, new, nested, others)
 
 
-def _with_past_noted(refinement: Refinement, past: Estimate) -> Refinement:
-    """After a surprise, the draws so far have served only for the new fit."""
-    xp, stands = array_module(past.log_z), surprise(refinement, past) == 0
+def _with_past_noted(refinement: Refinement, past: Estimate, repeats: Array) -> Refinement:
+    """If it `repeats` the first stage, or after a surprise, the draws have served only the fit."""
+    xp, stands = array_module(past.log_z), (surprise(refinement, past) == 0) & ~repeats
     dtype, drawn = refinement.past_log_z.dtype, refinement.num_draws
     is_known = stands & (past.variance < np.inf)
     return refinement._replace(
@@ -280,19 +288,18 @@ def _with_past_noted(refinement: Refinement, past: Estimate) -> Refinement:
 
 def _open_stage(state: State, refinement: Refinement, nested: Nested) -> Refinement:
     settings, record, xp = state.settings, used_part(state)[0], array_module(nested.weights)
-    past = bare_estimate(refinement, nested, settings)
-    refinement = _with_past_noted(_with_new_fit(state, refinement, nested, past.log_z), past)
+    past, repeats = bare_estimate(refinement, nested, settings), refinement.repeats
+    refinement = _with_new_fit(state, refinement, nested, past.log_z)
+    refinement = _with_past_noted(refinement, past, repeats)
     if settings.is_frugal:
         refinement = refinement._replace(screen=_new_screen(state, refinement, nested))
     held_out, proposal = nested.weights * nested.lineages.held_out, _proposal(state, refinement)
 
     def log_density(points: Array) -> Array:
-        plain = importance.log_density(proposal, refinement.seam, points, settings.chart)
+        where = proposal, refinement.seam, points, settings.chart
         if refinement.screen is None:
-            return plain
-        return fetch(plain) + fetch(
-            screening.log_promise(refinement.screen, points, plain, settings.chart)
-        )
+            return importance.log_density(*where)
+        return feelers.log_density(refinement.feelers, refinement.screen, *where)
 
     log_proposal = map_marked_rows(
         log_density, record.points, held_out > 0, num_nested(state), settings.block
@@ -322,6 +329,15 @@ def _with_earlier_checked(refinement: Refinement, log_z: Array, variance: Array)
     return refinement._replace(earlier_variance=xp.where(is_refuted, np.inf, earlier))
 
 
+def _with_feelers_judged(refinement: Refinement, chart: Chart) -> Refinement:
+    if (old := refinement.feelers) is None:
+        return refinement
+    drawn = fitted(refinement), refinement.seam, refinement.slots, chart
+    is_due = (refinement.stage_start == 0) & (refinement.num_draws >= refinement.stage_end)
+    new = branch(is_due, lambda: to_host(feelers.judged(old, *drawn)), lambda: old)
+    return refinement._replace(feelers=new)
+
+
 def _is_in_doubt(refinement: Refinement, nested: Nested, estimate: Estimate) -> Array:
     """Whether a further stage must follow, whatever the error."""
     is_far_below_unit = estimate.log_z - nested.log_z < refinement.log_unit - _WRONG_UNIT
@@ -335,9 +351,10 @@ def _close_stage(state: State, refinement: Refinement, nested: Nested) -> State:
     estimate, missed = bare_estimate(refinement, nested, settings), missed_share(refinement, nested)
     variance = xp.where(xp.isnan(estimate.variance), 1, estimate.variance)
     checked = _with_earlier_checked(refinement, state.front.best + estimate.log_z, variance)
-    now = replace(state, refinement=checked)
+    checked = _with_feelers_judged(checked, settings.chart)
+    now, repeats = replace(state, refinement=checked), checked.repeats
     wanted = wanted_error(now)
-    lack, slots = beyond_tips(refinement, nested), refinement.slots
+    lack, slots = beyond_tips(checked, nested), refinement.slots
     lack = with_scouts(lack, state, estimate.log_z, slots.log_likelihood, slots.weights)
     # A target must hold all of it. Without one, only what further draws may find is worth them.
     to_hold = xp.where(has_target(state.goals), lack.share, lack.suspected)
@@ -355,6 +372,7 @@ def _close_stage(state: State, refinement: Refinement, nested: Nested) -> State:
     size = xp.where(growth > 1, size, spare_draws(state, drawn, variance))
     size = xp.minimum(size, _MAX_STAGE_IN_SLOTS * settings.num_slots)
     size = xp.maximum(size, _first_stage(settings) * _is_in_doubt(refinement, nested, estimate))
+    size = xp.where(repeats, _first_stage(settings), size)
     batches = xp.ceil(size / settings.refine_batch).astype(np.int32)
     planned = checked._replace(
         stage_end=drawn + batches * settings.refine_batch,
@@ -366,7 +384,7 @@ def _close_stage(state: State, refinement: Refinement, nested: Nested) -> State:
         fails |= lacks_witnesses(nested.lineages.kinship, missed, variance * drawn)
         hands_over = is_complete & (batches == 0) & fails & may_anneal
         if (screen := refinement.screen) is not None:
-            is_uneven = (growth > 1) & (variance * drawn > _VARIANCE_OF_PATH)
+            is_uneven = (growth > 1) & (variance * drawn > _VARIANCE_OF_PATH) & ~repeats
             rehearses = is_complete & is_uneven & screen.may_rehearse & (screen.floor < _POOR_FLOOR)
             screen = screen._replace(may_rehearse=screen.may_rehearse & (rehearses | ~hands_over))
             planned, hands_over = planned._replace(screen=screen), hands_over | rehearses
@@ -422,7 +440,7 @@ class Stage:
         source = self.proposal, refinement.seam
         if refinement.screen is not None:
             words = words_at(self.seed, self.tally.num_evals, Stream.REFINE)
-            return self, screening.draw(refinement.screen, *source, words, *shape)
+            return self, feelers.draw(refinement.feelers, refinement.screen, *source, words, *shape)
         batch = (refinement.num_draws - refinement.stage_start) // self.size
         words = words_at(self.seed, self.tally.num_evals - batch * self.cost.evals, Stream.REFINE)
         return self, importance.draw_evenly(*source, words, batch, *shape)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxnest.core.feelers import Feelers
 from jaxnest.core.paths import Paths, Schedule
 from jaxnest.core.screening import Screen
 from jaxnest.core.settings import (
@@ -132,7 +133,14 @@ class Refinement(NamedTuple):
     """With `earlier_variance`, the estimate of the same model that the run started from, if any."""
     earlier_variance: Array
     screen: Screen | None
-    """Of a frugal run."""
+    """Of a frugal run, like `feelers`."""
+    feelers: Feelers | None
+
+    @property
+    def repeats(self) -> Array:
+        """Between stages: whether the first one starts afresh, as a ridge goes on."""
+        is_first = self.stage_start == 0
+        return is_first & (self.feelers is not None and self.feelers.go_on)
 
 
 class Scouting(NamedTuple):
@@ -219,7 +227,7 @@ class State:
         """A code of `Status`."""
         front, xp = self.front, array_module(self.num_evals)
         now = phase(self)
-        finished, batch = now == Phase.END.value, rows(_batch_costs(self), now)
+        finished, batch = now == Phase.END.value, _least_cost(self, now)
         wants_more = ~front.explored | has_target(self.goals)
         spent = self.tally.num_evals + batch > eval_limit(self)
         full = is_full(self)
@@ -288,9 +296,9 @@ def phase(state: State) -> Array:
     return code
 
 
-def _batch_costs(state: State) -> Array:
-    """For each phase."""
-    settings = state.settings
+def _least_cost(state: State, now: Array) -> Array:
+    """Of going on in this phase: as a rule, one batch."""
+    settings, xp = state.settings, array_module(state.num_evals)
     costs = {
         Phase.ROUNDS: settings.cost(settings.round_size),
         Phase.SOUNDING: settings.cost(settings.sounding_size),
@@ -301,7 +309,12 @@ def _batch_costs(state: State) -> Array:
         Phase.PATH_STARTS: settings.cost_with_gradients(settings.training_size).evals,
         Phase.PATHS: settings.cost_with_gradients(settings.num_paths).evals,
     }
-    return array_module(state.num_evals).array([costs.get(each, 0) for each in Phase], np.int32)
+    cost = rows(xp.array([costs.get(each, 0) for each in Phase], np.int32), now)
+    if (refinement := state.refinement) is None or not settings.is_frugal:
+        return cost
+    # A repeat discards the draws so far, so it begins only if it can replace them.
+    repeats = (now == Phase.STAGES.value) & refinement.repeats & ~refinement.stage_is_open
+    return xp.where(repeats, cost * (settings.num_slots // settings.refine_batch), cost)
 
 
 def has_target(goals: Goals) -> Array:

@@ -56,6 +56,8 @@ def beyond_tips(refinement: Refinement, nested: Nested) -> Lack:
     # Where the two merely differ, either may be right. A migrated checkpoint has no forecast.
     half_gap = xp.where(foreseen < np.inf, abs(found - foreseen) / 2, 0)
     suspected = xp.minimum(xp.fmax(_BEYOND * surplus, half_gap), most_suspected)
+    if refinement.feelers is not None:
+        suspected = xp.maximum(suspected, _BEYOND * refinement.feelers.unreached)
     return Lack(
         # A few can differ from the posterior by any amount, with no neck to blame.
         unseen=xp.where((unseen > 0) & ~has_few_lineages(kinship), unseen, np.nan),

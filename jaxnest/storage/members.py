@@ -144,6 +144,7 @@ SCRATCH_LAYOUTS = {
     "straight": 1,
     "taper": 2,
     "screen": 1,
+    "feelers": 1,
     "peaks": 2,
     "climbers": 2,
     "neck": 1,

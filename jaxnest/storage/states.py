@@ -82,6 +82,7 @@ def write_state(
             scratch["shear"] = list(refinement.seam.shear)
         if refinement.screen is not None:
             scratch["screen"] = jax.tree.leaves(refinement.screen)
+            scratch["feelers"] = jax.tree.leaves(refinement.feelers)
         if (scouting := state.scouting) is not None:
             scratch["peaks"] = jax.tree.leaves((_peaks_of(scouting), refinement.peak_weights))
             scratch["neck"] = [scouting.top_of_neck]
@@ -136,6 +137,7 @@ def _saved_refinement(header: dict[str, Any], arrays: dict[str, Any], settings: 
     saved = saved._replace(slots=Slots(**fields_by_name(members.SLOTS, arrays)))
     proposal = _saved_scratch("proposal", header, arrays, _proposal_of(saved))
     screen = saved.screen and _saved_scratch("screen", header, arrays, saved.screen)
+    feelers = saved.feelers and _saved_scratch("feelers", header, arrays, saved.feelers)
     blank, had_taper = saved.mixture.space, "taper" in header["scratch"]
     taper = _saved_scratch("taper", header, arrays, blank.taper) if had_taper else None
     if proposal is not False:  # saved peaks and paths lie in the space of this seam
@@ -144,9 +146,9 @@ def _saved_refinement(header: dict[str, Any], arrays: dict[str, Any], settings: 
         mixture = proposal[0]._replace(space=Space(straight, taper or blank.taper))
         saved = saved._replace(mixture=mixture, seam=Seam(shear, proposal[1]))
     # The draws so far count, and a new fit goes on.
-    if any(part is False for part in (proposal, screen, taper)):
+    if any(part is False for part in (proposal, screen, feelers, taper)):
         return saved._replace(stage_is_open=np.zeros((), bool))  # type: ignore[arg-type]
-    return saved._replace(screen=screen)
+    return saved._replace(screen=screen, feelers=feelers)
 
 
 def _with_saved_finishes(state: State, header: dict[str, Any], arrays: dict[str, Any]) -> State:
