@@ -56,17 +56,17 @@ class Feelers(NamedTuple):
     """Of the rows of a batch."""
     found: Array
     """The share of the posterior that has lately been found beyond one tip."""
+    most_found: Array
     by_chance: Array
     num_repeats: Array
 
     @property
-    def unreached(self) -> Array:
-        """What they were still finding when they were last judged."""
-        return self.found * (self.found > self.by_chance)
+    def find_more(self) -> Array:
+        return self.found > self.by_chance
 
     @property
     def go_on(self) -> Array:
-        return (self.unreached > 0) & (self.num_repeats < _MOST_REPEATS)
+        return self.find_more & (self.num_repeats < _MOST_REPEATS)
 
 
 def blank_feelers(settings: Settings, xp: Any) -> Feelers:
@@ -78,6 +78,7 @@ def blank_feelers(settings: Settings, xp: Any) -> Feelers:
         outwards=vectors,
         share=zero,
         found=zero,
+        most_found=zero,
         by_chance=zero + _BY_CHANCE / settings.training_size,
         num_repeats=xp.zeros((), np.int32),
     )
@@ -181,4 +182,5 @@ def judged(feelers: Feelers, mixture: Mixture, seam: Seam, slots: Slots, chart: 
     places = matmul(feelers.outwards, _whitened(mixture, seam, slots.points, chart).T)
     tips = jnp.sum(feelers.outwards * feelers.shapes.centre, axis=1, keepdims=True)
     beyond = jnp.max(jnp.sum(slots.weights * (places > tips), axis=1)) / jnp.sum(slots.weights)
-    return feelers._replace(found=jnp.fmax(beyond, _MEMORY * feelers.found))
+    found = jnp.fmax(beyond, _MEMORY * feelers.found)
+    return feelers._replace(found=found, most_found=jnp.maximum(found, feelers.most_found))

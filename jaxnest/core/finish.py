@@ -17,7 +17,7 @@ from jaxnest.core.resolution import Probes, ask_probes, is_pinned, tell_probes
 from jaxnest.core.settings import NUM_PROBES
 from jaxnest.core.slots import Samples
 from jaxnest.core.state import State, num_nested, used_part
-from jaxnest.core.unseen import Lack, beyond_tips, with_scouts
+from jaxnest.core.unseen import Lack, beyond_surrogate, beyond_tips, with_scouts
 from jaxnest.numerics.arrays import pad_rows, read_rows, rows, write_rows
 from jaxnest.numerics.staging import array_module, select
 from jaxnest.results.checks import check_run
@@ -106,6 +106,7 @@ def _better_of_finishes(state: State, weighed: Nested, drawn: Posterior) -> Post
     finds_more = new.log_z - old.log_z > SURPRISE * xp.sqrt(new.variance + old.variance)
     will_do = (new.variance < (2 * LARGEST_ERROR) ** 2) & ~draws_suffice(state, weighed)
     is_better = finds_more | will_do | (new.variance < old.variance)
+    suspected = beyond_surrogate(state.refinement, state.refinement.blind_in_paths)
     unweighted = xp.full_like(weighed.weights, -np.inf)
     annealed = _with_slots(
         state,
@@ -114,7 +115,7 @@ def _better_of_finishes(state: State, weighed: Nested, drawn: Posterior) -> Post
         is_measured=xp.zeros((), bool),
         kinship=drawn.kinship,
         missed=xp.zeros_like(drawn.missed),
-        lack=drawn.lack._replace(suspected=state.refinement.blind_in_paths),
+        lack=drawn.lack._replace(suspected=suspected),
     )
     return select(is_better, annealed, drawn)
 

@@ -34,6 +34,18 @@ class Lack(NamedTuple):
         return array_module(*self).fmax(self.unseen, self.suspected)
 
 
+def beyond_surrogate(refinement: Refinement, blind_share: Array) -> Array:
+    """With the end of a ridge that a frugal run's feelers had to follow. The fits lose about as
+    much of it again as they found at once.
+    """
+    if (feelers := refinement.feelers) is None:
+        return blind_share
+    xp = array_module(blind_share, feelers.found)
+    lost_again = xp.minimum(feelers.most_found - feelers.by_chance, LARGEST_ERROR)
+    unreached = _BEYOND * feelers.found * feelers.find_more
+    return xp.maximum(blind_share, xp.maximum(lost_again, unreached))
+
+
 def beyond_tips(refinement: Refinement, nested: Nested) -> Lack:
     """What may lie beyond the reach of both the walks and the draws.
 
@@ -56,12 +68,10 @@ def beyond_tips(refinement: Refinement, nested: Nested) -> Lack:
     # Where the two merely differ, either may be right. A migrated checkpoint has no forecast.
     half_gap = xp.where(foreseen < np.inf, abs(found - foreseen) / 2, 0)
     suspected = xp.minimum(xp.fmax(_BEYOND * surplus, half_gap), most_suspected)
-    if refinement.feelers is not None:
-        suspected = xp.maximum(suspected, _BEYOND * refinement.feelers.unreached)
     return Lack(
         # A few can differ from the posterior by any amount, with no neck to blame.
         unseen=xp.where((unseen > 0) & ~has_few_lineages(kinship), unseen, np.nan),
-        suspected=xp.maximum(suspected, refinement.blind_in_draws),
+        suspected=xp.maximum(suspected, beyond_surrogate(refinement, refinement.blind_in_draws)),
     )
 
 
