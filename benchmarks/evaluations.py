@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 import peers
 from common import PROBLEMS, Log, machine, print_header, print_row
+from families import linear_evidence, log_mean_exp, midpoints
 from harder_problems import FIRST_PLANET, radial_velocities
-from scipy import stats
+from scipy import special, stats
 
 from jaxnest.problems import Problem
 
@@ -35,9 +36,32 @@ def curved(name: str, ndim: int, num_bent: int) -> Problem:
     return Problem(name, ndim, log_likelihood, log_z)
 
 
+def microlensing() -> Problem:
+    """A light curve in 4-D. Fainter stars that pass closer fit nearly as well, along a thin arm."""
+    times, flux_scale = np.linspace(-59, 59, 60), 30.0
+
+    def designs(of_impact: Any, of_duration: Any) -> np.ndarray:
+        impact, duration = 0.001 * 3000**of_impact, 1000**of_duration
+        squared = impact[:, None] ** 2 + (times / duration[:, None]) ** 2
+        gain = (squared + 2) / np.sqrt(squared * (squared + 4)) - 1
+        return np.stack([gain, np.ones_like(gain)], axis=1)
+
+    y = np.array([3.5, 5]) @ designs(np.array([0.6]), np.array([0.5]))[0]
+    y += np.random.default_rng(0).normal(size=len(times))
+
+    def log_likelihood(u: Any) -> Any:
+        fit = np.einsum("nk,nkt->nt", flux_scale * special.ndtri(u[:, 2:]), designs(*u.T[:2]))
+        return stats.norm.logpdf(y, fit).sum(axis=1)
+
+    grid = midpoints(0, 1, 1000)
+    given = [linear_evidence(designs(grid, each), y, flux_scale) for each in grid[:, None]]
+    return Problem("lens", 4, log_likelihood, log_mean_exp(np.array(given)))
+
+
 def problems_with(data: Path | None) -> dict[str, Problem]:
     chosen = [PROBLEMS[name] for name in ("loggamma2", "corrgauss8", "loggamma10")]
     chosen += [curved("bent10", 10, num_bent=2), curved("curved10", 10, num_bent=5)]
+    chosen.append(microlensing())
     if data is not None:
         one_planet = radial_velocities(data / "eprv3_rvs_0001.txt", [FIRST_PLANET])
         chosen.append(Problem("planet", 7, one_planet, -441.593))

@@ -22,7 +22,7 @@ def brightening(impact, duration):
     return (squared + 2) / (squared * (squared + 4)) ** 0.5 - 1
 
 
-FLUXES = 3.5 * brightening(0.1, 40.0) + 5
+FLUXES = 2.5 * brightening(0.1, 40.0) + 5
 
 
 def microlensing(p):
