@@ -10,7 +10,7 @@ from cases import KEY, RIDGES, SEED, assert_right, assert_same, line_log_z, line
 from scipy import special
 
 import jaxnest as jn
-from jaxnest.core import bridge, effort, finish, nested, settings, stages
+from jaxnest.core import bridge, effort, finish, nested, settings, stage_closing
 from jaxnest.core.unseen import Lack
 from jaxnest.results.lineages import trace_lineages
 
@@ -151,7 +151,7 @@ def test_a_missed_target_asks_for_more(line_result):
 def test_a_target_holds_what_a_run_may_lack_or_the_run_says_so(kind, monkeypatch):
     def run_that_lacks(share):
         lack = Lack(np.float64(np.nan), np.float64(0))._replace(**{kind: np.float64(share)})
-        for module in stages, finish:
+        for module in stage_closing, finish:
             monkeypatch.setattr(module, "beyond_tips", lambda *_: lack)
         return jn.run(KEY, line_model(), target_error=0.0005, num_live=400)
 

@@ -17,7 +17,7 @@ from jaxnest.core import fits
 from jaxnest.core.bridge import DOUBT, refined_estimate
 from jaxnest.core.goals import SURPRISE, draws_allowed, most_annealing_evals, wanted_error
 from jaxnest.core.handover import cost_of_move, paths_give_way
-from jaxnest.core.nested import by_effective_size, weigh_nested
+from jaxnest.core.nested import effective_size, weigh_nested
 from jaxnest.core.paths import (
     LEAPS_PER_MOVE,
     NUM_KNOTS,
@@ -226,7 +226,7 @@ def assessed(state: State, annealing: Annealing) -> tuple[Annealing, Verdict]:
     unrest = xp.fmax(change**2 - SURPRISE**2 * noise, 0).astype(annealing.unrest.dtype)
     has_grown = annealing.fading <= _SETTLED_GROWTH**-_FADING_POWER
     has_settled = spread < xp.where(has_grown, _WANTED_SPREAD / 2, _TOLERABLE_SPREAD)
-    has_enough = by_effective_size(xp.exp(after.log_weights)).sum() >= state.goals.target_ess
+    has_enough = effective_size(xp.exp(after.log_weights)) >= state.goals.target_ess
     # One more batch dilutes a heavy path, where the check of weights would have the run repeated.
     has_enough &= after.log_weights.max() < math.log(weight_limit(state.settings.num_live))
     verdict = Verdict(

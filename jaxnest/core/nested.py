@@ -45,6 +45,10 @@ def by_effective_size(weights: Array) -> Array:
     return weights * (weights.sum() / xp.maximum((weights**2).sum(), 1))
 
 
+def effective_size(weights: Array) -> Array:
+    return by_effective_size(weights).sum()
+
+
 def nested_samples(state: State) -> Samples:
     return Samples(*used_part(state)[0][:2])
 

@@ -15,12 +15,12 @@ from jax import Array, lax
 from jaxnest.core.annealing import ERROR_OF_PATHS, assessed, blank_annealing, course_of, lengthened
 from jaxnest.core.bridge import refined_estimate
 from jaxnest.core.goals import variance_left, wanted_error
-from jaxnest.core.nested import by_effective_size, weigh_nested
+from jaxnest.core.nested import effective_size, weigh_nested
 from jaxnest.core.path_starts import backward_starts, opened, training_points
 from jaxnest.core.paths import LEAPS_PER_MOVE, Candidates, Course, Paths, Schedule, drift, kick
 from jaxnest.core.screening import Screen, blind_share
 from jaxnest.core.settings import Cost
-from jaxnest.core.stages import taught_screen
+from jaxnest.core.stage_opening import taught_screen
 from jaxnest.core.state import Annealing, State, Stream, eval_limit, has_target
 from jaxnest.core.task import OneBatch, count_values
 from jaxnest.geometry.circle import Periodic
@@ -76,10 +76,9 @@ def _closed(
     annealing, verdict = assessed(state, annealing)
     wanted = wanted_error(state) * xp.where(has_target(state.goals), 1, _LENIENCE)
     slots = annealing.slots
-    effective_size = slots.weights.sum() ** 2 / slots.squared_weights.sum()
+    effective_paths = slots.weights.sum() ** 2 / slots.squared_weights.sum()
     is_sound = verdict.is_sound | (
-        (effective_size > _MANY_PATHS)
-        & (by_effective_size(slots.weights).sum() >= state.goals.target_ess)
+        (effective_paths > _MANY_PATHS) & (effective_size(slots.weights) >= state.goals.target_ess)
     )
     past, share = refinement.blind_in_paths, state.settings.refine_batch / annealing.num_forward
     blind = (past + (blind - past) * share).astype(past.dtype)

@@ -16,7 +16,8 @@ from jaxnest.core.importance import weigh_peaks
 from jaxnest.core.rounds import Round, live_points, sampler_of_way
 from jaxnest.core.scouts import Wave
 from jaxnest.core.settings import Goals, Settings
-from jaxnest.core.stages import NUM_JUDGES, Stage, fitted
+from jaxnest.core.stage_opening import NUM_JUDGES, fitted
+from jaxnest.core.stages import Stage
 from jaxnest.core.state import State
 from jaxnest.core.valleys import outposts
 from jaxnest.drivers.cores import num_cores
