@@ -39,8 +39,9 @@ _USUAL_SHARE, _SHARE_IN_SEARCH = 1 / 8, 2 / 3
 # They count only where they are this much denser than the screened draws, whose weights would
 # otherwise lose their evenness.
 _LOG_LEAD = math.log(20)
-# Beyond the last sample, a posterior rarely has more than this many samples' worth.
-_BY_CHANCE = 4
+# Beyond the last sample, a posterior rarely has more than this many samples' worth. Only so many
+# count for each live point, since a smaller find would hardly show in the error of ln Z.
+_BY_CHANCE, _SAMPLES_PER_LIVE_POINT = 4, 3.25
 # A feeler often misses the ridge. So a find fades by only this factor with each stage.
 _MEMORY = 0.6
 # Ten times a usual final phase. What is left of the ridge then goes into the error bar.
@@ -71,6 +72,7 @@ class Feelers(NamedTuple):
 
 def blank_feelers(settings: Settings, xp: Any) -> Feelers:
     ndim = settings.ndim
+    num_samples = min(settings.training_size, _SAMPLES_PER_LIVE_POINT * settings.num_live)
     matrices = xp.zeros((min(2 * ndim, _NUM_FEELERS), ndim, ndim), float_dtype())
     vectors, zero = matrices[:, 0], xp.zeros((), float_dtype())
     return Feelers(
@@ -79,7 +81,7 @@ def blank_feelers(settings: Settings, xp: Any) -> Feelers:
         share=zero,
         found=zero,
         most_found=zero,
-        by_chance=zero + _BY_CHANCE / settings.training_size,
+        by_chance=zero + _BY_CHANCE / num_samples,
         num_repeats=xp.zeros((), np.int32),
     )
 
